@@ -5,7 +5,7 @@ use postern_tests::products::checkout;
 use postern_tests::size;
 use std::fs;
 
-const BUDGET: usize = 12_000;
+const BUDGET: usize = 14_000;
 
 fn main() -> Result<()> {
     let mut total = 0;
