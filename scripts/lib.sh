@@ -48,7 +48,7 @@ build_tree() {
     rm -rf --one-file-system "${cache:?}/$1"
     # In a mount namespace, so that an interruption leaves no mounts behind.
     unshare --mount mmdebstrap --variant=apt --include="$(tree_packages | paste -sd,)" \
-        trixie "$cache/$1"
+        --components=main,non-free-firmware trixie "$cache/$1"
     tree=$1 enter_tree "$checkout/scripts/mend-qemu"
     "${tree_command[@]}"
 }
