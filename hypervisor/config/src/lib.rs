@@ -10,10 +10,12 @@
 extern crate alloc;
 
 mod policy;
+mod rule;
 mod values;
 mod words;
 
-pub use policy::Policy;
+pub use policy::{Policy, is_forwarder};
+pub use rule::{Host, Network, Ports, Rule};
 pub use values::Bdf;
 
 use alloc::{string::String, vec::Vec};

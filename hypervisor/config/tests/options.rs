@@ -65,7 +65,7 @@ fn a_bad_word_is_quoted_with_what_was_expected() {
         ("trust=/a@", "each rule"),
         ("trust=/a@dns,", "each rule"),
         ("trust=/a@10.0.0.1", "each rule"),
-        ("trust=/a@example.org:443", "IPv4 address"),
+        ("trust=/a@https://example.org", "not a URL"),
         ("trust=/a@010.0.0.1:443", "IPv4 address"),
         ("trust=/a@::1:443", "brackets"),
         ("trust=/a@any/8:443", "IPv4 address"),

@@ -1,6 +1,6 @@
 //! What rules allow, by example and against a plain model.
 
-use postern_config::Policy;
+use postern_config::{Policy, Rule};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 fn policy(rules: &str) -> Policy {
@@ -76,4 +76,108 @@ fn networks_and_ranges_agree_with_a_model() {
         let peer = address(host ^ (1 << flipped));
         assert_eq!(merged.allows_peer(peer, Some(port)), expected, "{merged} {peer} {port}");
     }
+}
+
+#[test]
+fn a_host_rule_matches_whole_labels_and_allows_no_address_by_itself() {
+    let policy = policy("Files.Example.ORG.:443,*.cdn.test:80-81,nas.:any");
+    assert_eq!(policy.to_string(), "files.example.org:443,*.cdn.test:80-81,nas.:any");
+    for name in ["files.example.org", "a.cdn.test", "a-1._b.cdn.test", "nas"] {
+        assert!(policy.may_look_up(name), "{name}");
+    }
+    for name in [
+        "example.org",
+        "a.files.example.org",
+        "myfiles.example.org",
+        "files.example.org.evil.test",
+        "cdn.test",
+        ".cdn.test",
+        "acdn.test",
+        "a..cdn.test",
+        "a b.cdn.test",
+        "A.cdn.test",
+        "*.cdn.test",
+        &format!("{}.cdn.test", "a".repeat(64)),
+        &format!("{}cdn.test", "a.".repeat(123)),
+        "",
+    ] {
+        assert!(!policy.may_look_up(name) && !policy.allows_host(name, Some(80)), "{name}");
+    }
+    let ports = |name| [Some(80), Some(443), None].map(|port| policy.allows_host(name, port));
+    assert_eq!(ports("files.example.org"), [false, true, false]);
+    assert_eq!(ports("a.cdn.test"), [true, false, false]);
+    assert_eq!(ports("nas"), [true; 3]);
+    assert!(policy.has_hosts() && !self::policy("dns,any:any").has_hosts());
+    assert!(!policy.allows_peer(Ipv4Addr::LOCALHOST.into(), Some(53)));
+}
+
+#[test]
+fn the_smallest_cap_holds_even_on_an_unrestricted_program() {
+    for (rules, limit) in [
+        ("dns", None),
+        ("send:0", Some(0)),
+        ("send:1500", Some(1500)),
+        ("send:2g", Some(2 << 30)),
+        ("send:1M,dns,send:3k,send:1G", Some(3072)),
+    ] {
+        assert_eq!(policy(rules).send_limit(), limit, "{rules}");
+    }
+    let mut merged = policy("send:2048K");
+    assert_eq!(merged.rules(), [Rule::Send(2 << 20)]);
+    assert!(!merged.allows_peer([10; 4].into(), Some(80)));
+    merged.merge(&Policy::unrestricted());
+    assert_eq!(merged.to_string(), "anywhere,send:2M");
+}
+
+#[test]
+fn a_mistake_gets_a_hint() {
+    for (rule, hint) in [
+        ("https://example.org", "not a URL"),
+        ("https://example.org:443/path", "not a URL"),
+        ("DNS", "lower case"),
+        ("Listen:80", "lower case"),
+        ("dns:53", "no port"),
+        ("example.org", "end with a port"),
+        ("example.org:", "end with a port"),
+        ("example.org:https", "end with a port"),
+        ("*:443", "any:PORT"),
+        ("localhost:80", "127.0.0.1"),
+        ("lisen:80", "with a dot"),
+        ("10.0.0.256:80", "IPv4 address"),
+        ("10.0.0.1.:80", "IPv4 address"),
+        ("a.*.org:80", "first label"),
+        ("*example.org:80", "first label"),
+        ("*.:80", "first label"),
+        ("git@example.org:22", "letters"),
+        ("bücher.example:80", "ASCII"),
+        ("a..b:80", "1 to 63"),
+        (&format!("{}org:80", "a.".repeat(126)), "253"),
+        ("send", "send:500K"),
+        ("send:10MB", "send:500K"),
+        ("send:1.5M", "send:500K"),
+        ("send:-1", "send:500K"),
+        ("send:17179869184G", "send:500K"),
+    ] {
+        let expected = rule.parse::<Rule>().unwrap_err();
+        assert!(expected.contains(hint), "{rule}: {expected}");
+    }
+}
+
+#[test]
+fn any_rule_that_parses_is_shown_as_text_with_the_same_meaning() {
+    const PIECES: [&str; 16] = [
+        "a", "Z", "org", ".", ".", "*.", "*", "-", "1", "1024", "k", "é", "any", "send", "dns", "/",
+    ];
+    let mut rng = fastrand::Rng::with_seed(4);
+    let mut word =
+        |most| String::from_iter((0..rng.usize(1..=most)).map(|_| PIECES[rng.usize(..16)]));
+    let (mut hosts, mut caps) = (0, 0);
+    for _ in 0..100_000 {
+        let text = format!("{}:{}", word(4), word(2));
+        let Ok(rule) = text.parse::<Rule>() else { continue };
+        assert_eq!(rule.to_string().parse().as_ref(), Ok(&rule), "{text}");
+        hosts += usize::from(matches!(rule, Rule::Host(..)));
+        caps += usize::from(matches!(rule, Rule::Send(_)));
+    }
+    assert!(hosts > 100 && caps > 100, "{hosts} {caps}");
 }

@@ -121,7 +121,7 @@ fn a_failure_changes_nothing() {
     let tree = system();
     for _ in ["first", "over an installation"] {
         let before = state(&tree);
-        configure(&tree, "/a", "example.org:443");
+        configure(&tree, "/a", "example.org");
         assert_fails(&mut postern(&tree, "install"), "line 4: bad rule");
         configure(&tree, "/absent", "dns");
         assert_fails(&mut postern(&tree, "install"), "cannot seal");
