@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::{ArgGroup, Args, CommandFactory, Parser};
 use commands::{Check, Image, Install, Log, Status, Uninstall};
 use postern::install::System;
-use postern::{bundle_file::BundleFile, inspect, manifest::Manifest, root::Root, seal};
+use postern::{bundle_file::BundleFile, inspect, root::Root, seal, settings};
 use std::io::{self, Write};
 use std::{path::PathBuf, process::ExitCode};
 
@@ -50,7 +50,7 @@ struct Seal {
     /// The bundle to write
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
-    /// A TOML file that lists programs, with their pinned arguments, environment and files
+    /// A manifest or a postern.toml: programs, with their pinned arguments, environment and files
     #[arg(long, value_name = "FILE", group = "input")]
     manifest: Option<PathBuf>,
     /// Add a file or folder (repeatable)
@@ -78,7 +78,7 @@ const EXIT_FOUND: u8 = 3;
 
 impl Seal {
     fn run(self) -> Result<ExitCode> {
-        let manifest = self.manifest.as_deref().map(Manifest::read).transpose()?;
+        let manifest = self.manifest.as_deref().map(settings::read_manifest).transpose()?;
         let mut manifest = manifest.unwrap_or_default();
         manifest.seal.extend(self.seal);
         let sealed = seal::seal(&Root::new(&self.root)?, &manifest, &self.programs)?;

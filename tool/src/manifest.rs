@@ -68,12 +68,6 @@ pub(crate) struct Entry {
 }
 
 impl Manifest {
-    pub fn read(path: &Path) -> Result<Self> {
-        read_bounded(path)
-            .and_then(|it| Self::parse(&it))
-            .with_context(|| format!("manifest {path:?}"))
-    }
-
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let text = Text::new(bytes, VERSION)?;
         let document: Document = text.parse()?;

@@ -126,6 +126,24 @@ impl Settings {
     }
 }
 
+/// Reads a manifest, or the manifest within a configuration. A file with any key that only a
+/// configuration has must be a sound one as a whole.
+pub fn read_manifest(path: &Path) -> Result<Manifest> {
+    let parse = |bytes: Vec<u8>| match is_configuration(&bytes) {
+        true => Settings::parse(&bytes).map(|settings| settings.manifest),
+        false => Manifest::parse(&bytes),
+    };
+    manifest::read_bounded(path).and_then(parse).with_context(|| format!("manifest {path:?}"))
+}
+
+fn is_configuration(bytes: &[u8]) -> bool {
+    let table = Text::new(bytes, VERSION).and_then(|text| text.parse::<toml::Table>());
+    let table = table.unwrap_or_default();
+    let mut programs = table.get("program").and_then(|it| it.as_array()).into_iter().flatten();
+    ["hypervisor", "network", "linux"].iter().any(|name| table.contains_key(*name))
+        || programs.any(|program| program.get("rules").is_some())
+}
+
 /// Parses words as the hypervisor will, after GRUB has joined them.
 pub fn parse_options(words: &[impl AsRef<str>]) -> Result<Config, postern_config::Error> {
     let as_grub_passes = |word: &str| {

@@ -8,7 +8,8 @@ use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 /// One set for every guest and for the peer, so that one root is built.
-const PACKAGES: [&str; 12] = [
+pub const PACKAGES: [&str; 14] = [
+    "apt",
     "bind9-dnsutils",
     "dnsmasq-base",
     "fcgiwrap",
@@ -20,6 +21,7 @@ const PACKAGES: [&str; 12] = [
     "openssh-server",
     "python3",
     "redis-server",
+    "strace",
     "wget",
 ];
 

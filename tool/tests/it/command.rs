@@ -29,6 +29,21 @@ fn seal_prints_the_boot_option_whatever_the_order() {
 }
 
 #[test]
+fn a_configuration_seals_as_its_manifest_does() {
+    let tree = Tree::new();
+    tree.program("/a", "");
+    let manifest = "version = 1\n[[program]]\npath = '/a'\narguments = ['-q']\n";
+    let seal = "seal --root . -o out --manifest m.toml";
+    tree.write("/m.toml", manifest);
+    let pinned = run(&mut postern(&tree, seal));
+    assert_ne!(run(&mut postern(&tree, "seal --root . -o out /a")), pinned);
+    tree.write("/m.toml", format!("{manifest}rules = ['dns']\n[hypervisor]\nlog = 'warn'"));
+    assert_eq!(run(&mut postern(&tree, seal)), pinned);
+    tree.write("/m.toml", format!("{manifest}rules = ['10.0.0.1/8:80']"));
+    assert!(failure(&tree, seal).1.contains("line 5: bad rule"));
+}
+
+#[test]
 fn a_failure_leaves_the_output_alone() {
     let tree = Tree::new();
     tree.program("/a", "");
