@@ -8,10 +8,13 @@
 
 pub mod bundle_file;
 pub mod check;
+mod hints;
 pub mod inspect;
 pub mod install;
 pub mod manifest;
+pub mod origin;
 pub mod root;
 pub mod seal;
 pub mod settings;
 pub mod status;
+mod text;

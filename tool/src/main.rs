@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::{ArgGroup, Args, CommandFactory, Parser};
 use commands::{Check, Image, Install, Log, Status, Uninstall};
 use postern::install::System;
-use postern::{bundle_file::BundleFile, inspect, root::Root, seal, settings};
+use postern::{bundle_file::BundleFile, inspect, root::Root, settings};
 use std::io::{self, Write};
 use std::{path::PathBuf, process::ExitCode};
 
@@ -79,10 +79,10 @@ const EXIT_FOUND: u8 = 3;
 impl Seal {
     fn run(self) -> Result<ExitCode> {
         let manifest = self.manifest.as_deref().map(settings::read_manifest).transpose()?;
-        let mut manifest = manifest.unwrap_or_default();
+        let (mut manifest, origin) = manifest.unwrap_or_default();
         manifest.seal.extend(self.seal);
-        let sealed = seal::seal(&Root::new(&self.root)?, &manifest, &self.programs)?;
-        for warning in &sealed.warnings {
+        let sealed = origin.seal(&Root::new(&self.root)?, &manifest, &self.programs)?;
+        for warning in origin.warnings.iter().chain(&sealed.warnings) {
             eprintln!("postern: warning: {warning}");
         }
         sealed.bundle.write(&self.output)?;

@@ -2,12 +2,16 @@
 //!
 //! The hypervisor's own parser reads every option, so that a mistake stops `install`, not the boot.
 
-use crate::manifest::{self, Entry, Manifest, Text, Word};
+mod network;
+
+use crate::manifest::{Entry, Manifest};
+use crate::text::{Text, Word, read_bounded};
+use crate::{hints, origin::Origin, root::normalise};
 use anyhow::{Context, Result};
+use network::Network;
 use postern_config::{Config, Policy};
 use serde::Deserialize;
-use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 /// Where the file usually is.
@@ -15,7 +19,7 @@ pub const PATH: &str = "/etc/postern/postern.toml";
 /// The format that this release reads.
 pub const VERSION: i64 = 1;
 /// In `rules`: no limit. It is spelled out, so that a forgotten key does not mean it.
-const ANYWHERE: &str = "anywhere";
+pub const ANYWHERE: &str = "anywhere";
 /// Half of Linux's command line; the rest is for the words that others add.
 const MAX_KERNEL_WORDS: usize = 1024;
 
@@ -30,6 +34,8 @@ pub struct Settings {
     pub linux_arguments: Vec<String>,
     /// The comm VM's network settings, as words for its kernel.
     pub comm_arguments: Vec<String>,
+    /// The line of each program, rule and path, and the file's warnings.
+    pub origin: Origin,
 }
 
 #[derive(Deserialize)]
@@ -72,14 +78,6 @@ struct Hypervisor {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a [network] table")]
-struct Network {
-    ip: Vec<Word>,
-    gateway: Vec<Word>,
-    dns: Vec<Word>,
-}
-
-#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [linux] table")]
 struct Linux {
     arguments: Vec<Word>,
@@ -87,20 +85,24 @@ struct Linux {
 
 impl Settings {
     pub fn read(path: &Path) -> Result<Self> {
-        let settings = manifest::read_bounded(path).and_then(|bytes| Self::parse(&bytes));
-        settings.with_context(|| format!("configuration {path:?}"))
+        let name = format!("configuration {path:?}");
+        let settings = read_bounded(path).and_then(|bytes| Self::parse(&bytes));
+        let settings = settings.with_context(|| name.clone())?;
+        Ok(Self { origin: settings.origin.named(name), ..settings })
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let text = Text::new(bytes, VERSION)?;
         let document: Document = text.parse()?;
-        let mut manifest = Manifest { programs: Vec::new(), seal: text.paths(&document.seal)? };
+        let (entries, rules): (Vec<_>, Vec<_>) =
+            document.program.into_iter().map(Program::split).unzip();
+        let (manifest, mut origin) = Manifest::from_entries(&text, &entries, &document.seal)?;
         let mut options = Vec::new();
-        for Program { path, rules, arguments, environment, seal, open } in document.program {
-            let entry = Entry { path, arguments, environment, seal, open };
-            manifest.programs.push(text.program(&entry)?);
-            options.push(trust(&text, &entry.path, &rules)?);
+        for ((entry, rules), lines) in entries.iter().zip(&rules).zip(&mut origin.programs) {
+            lines.rules = single_rules(&text, rules)?;
+            options.push(trust(&text, &entry.path, rules)?);
         }
+        let mut machine = Vec::new();
         let Hypervisor { nic, hide, comm_mem, trusted_mem, log } = &document.hypervisor;
         for (name, values) in [
             ("nic", nic.as_slice()),
@@ -110,30 +112,38 @@ impl Settings {
             ("log", log.as_slice()),
         ] {
             for value in values {
-                let option = format!("{name}={}", plain(&text, value)?);
-                parse_options(&[&option]).map_err(|error| at(&text, value, error))?;
-                options.push(option);
+                let option = format!("{name}={}", text.plain(value)?);
+                // With the earlier ones, since `nic` and `hide` can clash.
+                machine.push(option);
+                parse_options(&machine).map_err(|error| text.error(value, error))?;
             }
         }
-        let linux = document.linux.arguments.iter().map(|word| plain(&text, word).map(Into::into));
-        Ok(Self {
-            manifest,
-            config: parse_options(&options)?,
-            options,
-            linux_arguments: short("[linux]", linux.collect::<Result<_>>()?)?,
-            comm_arguments: short("[network]", network(&text, &document.network)?)?,
-        })
+        options.extend(machine);
+        let linux_arguments = short("[linux]", linux_words(&text, &document.linux)?)?;
+        let comm_arguments = short("[network]", document.network.words(&text)?)?;
+        let config = parse_options(&options)?;
+        origin.warnings = text.into_warnings();
+        Ok(Self { manifest, options, config, linux_arguments, comm_arguments, origin })
+    }
+}
+
+impl Program {
+    fn split(self) -> (Entry, Vec<Word>) {
+        let Self { path, rules, arguments, environment, seal, open } = self;
+        (Entry { path, arguments, environment, seal, open }, rules)
     }
 }
 
 /// Reads a manifest, or the manifest within a configuration. A file with any key that only a
 /// configuration has must be a sound one as a whole.
-pub fn read_manifest(path: &Path) -> Result<Manifest> {
+pub fn read_manifest(path: &Path) -> Result<(Manifest, Origin)> {
+    let name = format!("manifest {path:?}");
     let parse = |bytes: Vec<u8>| match is_configuration(&bytes) {
-        true => Settings::parse(&bytes).map(|settings| settings.manifest),
-        false => Manifest::parse(&bytes),
+        true => Settings::parse(&bytes).map(|settings| (settings.manifest, settings.origin)),
+        false => Manifest::parse_with_origin(&bytes),
     };
-    manifest::read_bounded(path).and_then(parse).with_context(|| format!("manifest {path:?}"))
+    let (manifest, origin) = read_bounded(path).and_then(parse).with_context(|| name.clone())?;
+    Ok((manifest, origin.named(name)))
 }
 
 fn is_configuration(bytes: &[u8]) -> bool {
@@ -154,72 +164,59 @@ pub fn parse_options(words: &[impl AsRef<str>]) -> Result<Config, postern_config
     Config::parse(&words.join(" "))
 }
 
-fn at(text: &Text, word: &Word, cause: impl ToString) -> anyhow::Error {
-    text.error(word.span().start, &cause.to_string())
-}
-
-/// A word for a command line, without stray spaces.
-fn plain<'a>(text: &Text, word: &'a Word) -> Result<&'a str> {
-    match word.get_ref().trim() {
-        "" => Err(at(text, word, "an empty string")),
-        found if found.contains(char::is_control) => {
-            Err(at(text, word, format!("{found:?} holds a control character")))
+/// Each rule with its line. One string may hold several, with commas between them.
+fn single_rules(text: &Text, words: &[Word]) -> Result<Vec<(usize, String)>> {
+    let (mut rules, mut seen) = (Vec::new(), BTreeSet::new());
+    for word in words {
+        for rule in text.plain(word)?.split(',').map(str::trim) {
+            let stands_alone = words.len() == 1 && text.plain(word)? == ANYWHERE;
+            if let (Err(expected), false) = (rule.parse::<Policy>(), stands_alone) {
+                let hint = hints::rule(rule).unwrap_or_else(|| format!("expected {expected}"));
+                return Err(text.error(word, format!("bad rule {rule:?}: {hint}")));
+            }
+            if !seen.insert(rule) {
+                text.warn(word, format!("the rule {rule:?} is given twice; remove one"));
+            }
+            rules.push((text.line(word), rule.to_owned()));
         }
-        found => Ok(found),
     }
+    Ok(rules)
 }
 
 fn trust(text: &Text, path: &Word, rules: &[Word]) -> Result<String> {
-    let program = plain(text, path)?;
-    let words: Vec<_> = rules.iter().map(|rule| plain(text, rule)).collect::<Result<_>>()?;
+    let program = text.plain(path)?;
+    // The hypervisor looks for this very spelling in the bundle.
+    let normal = normalise(Path::new(program));
+    if normal.as_os_str() != program {
+        let cause = "has a doubled or final slash, a `.` or a `..`, which would stop the boot";
+        return Err(text.error(path, format!("{program:?} {cause}; write {normal:?}")));
+    }
+    let words: Vec<_> = rules.iter().map(|rule| text.plain(rule)).collect::<Result<_>>()?;
     let option = match words[..] {
         [] => {
-            return Err(at(
-                text,
-                path,
-                format!("{program:?} has no rule; give it one, or {ANYWHERE:?}"),
-            ));
+            let cause = format!("{program:?} has no rule; give it one, such as {:?}", hints::RULE);
+            return Err(text.error(path, cause));
         }
         [ANYWHERE] if program.contains('@') => {
-            return Err(at(text, path, "a path that holds an @ needs rules"));
+            return Err(text.error(path, "a path that holds an @ needs rules"));
         }
         [ANYWHERE] => format!("trust={program}"),
-        _ => {
-            for (rule, word) in rules.iter().zip(&words) {
-                let bad =
-                    |expected| at(text, rule, format!("bad rule {word:?}: expected {expected}"));
-                word.parse::<Policy>().map_err(bad)?;
-            }
-            format!("trust={program}@{}", words.join(","))
-        }
+        _ => format!("trust={program}@{}", words.join(",")),
     };
-    parse_options(&[&option]).map_err(|error| at(text, path, error))?;
+    parse_options(&[&option]).map_err(|error| text.error(path, error))?;
     Ok(option)
 }
 
-fn network(text: &Text, network: &Network) -> Result<Vec<String>> {
+fn linux_words(text: &Text, linux: &Linux) -> Result<Vec<String>> {
     let mut words = Vec::new();
-    for word in &network.ip {
-        let found = plain(text, word)?;
-        let (address, bits) = prefixed(found).ok_or_else(|| {
-            at(text, word, format!("{found:?} is not ADDRESS/BITS, such as 192.0.2.5/24"))
-        })?;
-        words.push(format!("postern.ip={address}/{bits}"));
-    }
-    for (name, all) in [("gateway", &network.gateway), ("dns", &network.dns)] {
-        for word in all {
-            let found = plain(text, word)?;
-            let bad = |_| at(text, word, format!("{found:?} is not an IPv4 or IPv6 address"));
-            words.push(format!("postern.{name}={}", found.parse::<IpAddr>().map_err(bad)?));
+    for word in &linux.arguments {
+        let found = text.plain(word)?;
+        if let Some(hint) = hints::kernel_argument(found) {
+            text.warn(word, hint);
         }
+        words.push(found.to_owned());
     }
     Ok(words)
-}
-
-fn prefixed(text: &str) -> Option<(IpAddr, u8)> {
-    let (address, bits) = text.split_once('/')?;
-    let (address, bits): (IpAddr, u8) = (address.parse().ok()?, bits.parse().ok()?);
-    (1..=if address.is_ipv4() { 32 } else { 128 }).contains(&bits).then_some((address, bits))
 }
 
 fn short(table: &str, words: Vec<String>) -> Result<Vec<String>> {

@@ -1,8 +1,8 @@
 //! All that one boot needs, gathered in memory before anything is written.
 
 use super::durable;
+use crate::root::Root;
 use crate::settings::{self, Settings};
-use crate::{root::Root, seal};
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 use std::collections::{BTreeMap, BTreeSet};
@@ -36,7 +36,8 @@ pub struct BootFiles {
 
 impl BootFiles {
     pub fn gather(root: &Root, settings: Settings) -> Result<Self> {
-        let Settings { manifest, mut options, linux_arguments, comm_arguments, .. } = settings;
+        let Settings { manifest, mut options, linux_arguments, comm_arguments, origin, .. } =
+            settings;
         let (mut files, mut warnings) = (BTreeMap::new(), BTreeSet::new());
         for (name, folder, package) in PACKAGED {
             let path = Path::new(folder).join(name);
@@ -46,11 +47,12 @@ impl BootFiles {
         if manifest.programs.is_empty() {
             warnings.insert("no program is trusted, so none can use the network".into());
         } else {
-            let sealed = seal::seal(root, &manifest, &[])?;
+            let sealed = origin.seal(root, &manifest, &[])?;
             options.push(sealed.bundle.boot_option());
             files.insert(BUNDLE, sealed.bundle.bytes().into());
             warnings = sealed.warnings;
         }
+        warnings.extend(origin.warnings);
         settings::parse_options(&options)?;
         Ok(Self { files, options, linux_arguments, comm_arguments, warnings })
     }

@@ -124,7 +124,7 @@ fn a_failure_changes_nothing() {
         configure(&tree, "/a", "example.org");
         assert_fails(&mut postern(&tree, "install"), "line 4: bad rule");
         configure(&tree, "/absent", "dns");
-        assert_fails(&mut postern(&tree, "install"), "cannot seal");
+        assert_fails(&mut postern(&tree, "install"), "line 3: cannot seal");
         configure(&tree, "/a", "dns");
         tree.write("/usr/lib/postern/hypervisor", &before);
         assert_fails(postern(&tree, "install").env("ACCIDENT", "exit 1"), "update-grub failed");

@@ -7,6 +7,7 @@ mod files;
 mod install;
 mod libraries;
 mod manifest;
+mod mistakes;
 mod programs;
 mod settings;
 mod tree;
