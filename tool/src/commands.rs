@@ -4,7 +4,7 @@ use anyhow::Result;
 use clap::Args;
 use postern::install::{BootFiles, System, image};
 use postern::settings::{self, Settings};
-use postern::{bundle_file::BundleFile, check, inspect, root::Root, status};
+use postern::{audit, bundle_file::BundleFile, check, inspect, root::Root, status};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -23,6 +23,18 @@ struct Source {
 pub struct Check {
     #[command(flatten)]
     source: Source,
+}
+
+#[derive(Args)]
+pub struct Audit {
+    #[command(flatten)]
+    source: Source,
+    /// The same as --config FILE
+    #[arg(conflicts_with = "config")]
+    file: Option<PathBuf>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
 }
 
 #[derive(Args)]
@@ -85,8 +97,15 @@ impl Source {
         if let Ok(report) = check::check(&root, &settings.config) {
             report.failures().for_each(|failure| warn(format!("this check failed: {failure}")));
         }
+        let audit = audit::Audit::of(&settings);
         let boot = BootFiles::gather(&root, settings)?;
+        writeln!(io::stdout(), "{audit}")?;
         boot.warnings.iter().for_each(warn);
+        if audit.anywhere {
+            warn(
+                "a hostile kernel can send data anywhere; `postern audit` says how to narrow that",
+            );
+        }
         Ok(boot)
     }
 }
@@ -111,6 +130,20 @@ impl Check {
         }
         let has_failed = report.failures().next().is_some();
         Ok(if has_failed { ExitCode::from(crate::EXIT_FOUND) } else { ExitCode::SUCCESS })
+    }
+}
+
+impl Audit {
+    pub fn run(self) -> Result<ExitCode> {
+        let settings = Settings::read(&self.file.unwrap_or_else(|| self.source.path()))?;
+        settings.origin.warnings.iter().for_each(warn);
+        let audit = audit::Audit::of(&settings);
+        let text = match self.json {
+            true => serde_json::to_string_pretty(&audit)? + "\n",
+            false => audit.to_string(),
+        };
+        io::stdout().write_all(text.as_bytes())?;
+        Ok(if audit.anywhere { ExitCode::from(crate::EXIT_FOUND) } else { ExitCode::SUCCESS })
     }
 }
 

@@ -6,11 +6,13 @@
 
 #![forbid(unsafe_code)]
 
+pub mod audit;
 pub mod bundle_file;
 pub mod check;
 mod hints;
 pub mod inspect;
 pub mod install;
+pub mod learn;
 pub mod manifest;
 pub mod origin;
 pub mod root;

@@ -4,11 +4,11 @@ mod commands;
 
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args, CommandFactory, Parser};
-use commands::{Check, Image, Install, Log, Status, Uninstall};
+use commands::{Audit, Check, Image, Install, Log, Status, Uninstall};
 use postern::install::System;
-use postern::{bundle_file::BundleFile, inspect, root::Root, settings};
+use postern::{bundle_file::BundleFile, inspect, learn, root::Root, settings};
 use std::io::{self, Write};
-use std::{path::PathBuf, process::ExitCode};
+use std::{ffi::OsString, path::PathBuf, process::ExitCode};
 
 /// Installs the Postern hypervisor, seals programs for it, and shows what it does.
 #[derive(Parser)]
@@ -16,6 +16,10 @@ use std::{path::PathBuf, process::ExitCode};
 enum Command {
     /// Say whether this machine can run Postern, and list its other ways out
     Check(Check),
+    /// Run a command on plain Linux, and print the [[program]] tables that it needs
+    Learn(Learn),
+    /// Say what a hostile kernel can make each configured program send, to whom and how much
+    Audit(Audit),
     /// Seal the configured programs, and add Postern to GRUB's menu
     Install(Install),
     /// Take Postern out of GRUB's menu
@@ -39,7 +43,7 @@ enum Command {
 
 const FILES_AND_STATUS: &str = "The configuration is /etc/postern/postern.toml.
 
-The exit status is 1 after an error, 2 for bad usage, and 3 if `check` or `inspect --stale` found a fault.";
+The exit status is 1 after an error, 2 for bad usage, and 3 if `check` or `inspect --stale` found a fault, if `audit` found that data can go anywhere, or if the command of `learn` failed.";
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("input").required(true).multiple(true)))]
@@ -71,6 +75,13 @@ struct Inspect {
     root: PathBuf,
     /// A file from `postern seal` [default: the installed one]
     bundle: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct Learn {
+    /// The command and its arguments. It really runs, with its output on standard error
+    #[arg(required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
 }
 
 /// Statuses 1 and 2 are taken by errors and by bad usage.
@@ -109,6 +120,19 @@ impl Inspect {
     }
 }
 
+impl Learn {
+    fn run(self) -> Result<ExitCode> {
+        let learned = learn::learn(&self.command)?;
+        write!(io::stdout(), "{learned}")?;
+        if learned.status.success() {
+            return Ok(ExitCode::SUCCESS);
+        }
+        let status = learned.status;
+        eprintln!("postern: warning: the command failed ({status}), so it may need more than this");
+        Ok(ExitCode::from(EXIT_FOUND))
+    }
+}
+
 fn completions(shell: clap_complete::Shell) -> Result<()> {
     // It would panic on a closed pipe.
     let mut script = Vec::new();
@@ -120,6 +144,8 @@ fn main() -> ExitCode {
     let done = |()| ExitCode::SUCCESS;
     let result = match Command::parse() {
         Command::Check(command) => command.run(),
+        Command::Learn(command) => command.run(),
+        Command::Audit(command) => command.run(),
         Command::Install(command) => command.run().map(done),
         Command::Uninstall(command) => command.run().map(done),
         Command::Image(command) => command.run().map(done),

@@ -117,6 +117,23 @@ fn uninstall_undoes_install_and_a_dry_run_does_nothing() {
 }
 
 #[test]
+fn install_prints_the_audit_and_the_warnings_and_goes_on() {
+    let tree = system();
+    for (rules, is_wide) in [("dns', 'dns", true), ("192.0.2.7:443", false)] {
+        configure(&tree, "/a", rules);
+        let Output { status, stdout, stderr } = postern(&tree, "install").output().unwrap();
+        let [stdout, stderr] = [stdout, stderr].map(|it| String::from_utf8(it).unwrap());
+        let audit = postern(&tree, "audit").output().unwrap().stdout;
+        assert!(status.success() && stdout.starts_with(&String::from_utf8(audit).unwrap()));
+        assert_eq!(stdout.contains("line 4: ANYWHERE"), is_wide, "{stdout}");
+        for warning in ["can send data anywhere", "postern.toml\": line 4: the rule"] {
+            assert_eq!(stderr.contains(warning), is_wide, "{stderr}");
+        }
+        assert_bootable(&tree);
+    }
+}
+
+#[test]
 fn a_failure_changes_nothing() {
     let tree = system();
     for _ in ["first", "over an installation"] {

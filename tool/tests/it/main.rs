@@ -1,10 +1,13 @@
-//! Tests of the tool, in one binary so that they link once. They need gcc, ldconfig and python3.
+//! Tests of the tool, in one binary so that they link once. They need gcc, ldconfig, python3,
+//! strace and root.
 
+mod audit;
 mod bundle_properties;
 mod check;
 mod command;
 mod files;
 mod install;
+mod learn;
 mod libraries;
 mod manifest;
 mod mistakes;
