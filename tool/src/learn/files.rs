@@ -9,7 +9,7 @@ use anyhow::Result;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::{ffi::OsStrExt, fs::MetadataExt};
 use std::path::{Path, PathBuf};
 
 /// Where installed code and settings are.
@@ -30,6 +30,7 @@ const BUILT_IN: [&str; 3] = ["/dev/urandom", "/dev/random", seal::RESOLV_CONF];
 const NAME_SERVICES: [&str; 3] = ["/run/systemd/resolve", "/var/run/nscd", "/run/nscd"];
 /// A listed folder is sealed whole up to this size.
 const MAX_FOLDER_SIZE: u64 = 128 << 20;
+const OTHERS_READ: u32 = 0o004;
 /// How much of a file is searched for the mark of a key.
 const SNIFFED: u64 = 16 << 10;
 
@@ -71,6 +72,7 @@ impl Sorter<'_> {
             }
         }
         sorted.place_listed();
+        self.note_risks(&sorted, notes);
         let relative = opened.iter().find(|it| it.is_relative).map(|it| &it.path);
         if let Some(path) = relative {
             notes.push(format!(
@@ -80,6 +82,22 @@ impl Sorter<'_> {
         }
         let (seal, open) = sorted.into_lists(notes);
         Ok(Files { seal, open: relative.is_none().then_some(open) })
+    }
+
+    fn note_risks(&self, sorted: &Sorted, notes: &mut Vec<String>) {
+        let holds_script = |folder: &&PathBuf| self.script.is_some_and(|it| it.starts_with(folder));
+        if let Some(folder) = sorted.open_folders.iter().find(holds_script) {
+            notes.push(format!(
+                "The kernel can plant modules beside the script, because {folder:?} is open. Keep \
+                 code and data in different folders."
+            ));
+        }
+        let is_private = |it: &&PathBuf| it.metadata().is_ok_and(|it| it.mode() & OTHERS_READ == 0);
+        for path in sorted.seal.iter().filter(is_private) {
+            notes.push(format!(
+                "{path:?} is private, but every trusted program can read it once sealed."
+            ));
+        }
     }
 
     fn place(&self, path: &Path, sorted: &mut Sorted, notes: &mut Vec<String>) {

@@ -54,10 +54,12 @@ pub fn learn(command: &[OsString]) -> Result<Learned> {
 
     // The hypervisor knows a program by its real path.
     let mut programs: BTreeMap<PathBuf, Vec<&Run>> = BTreeMap::new();
-    for run in activity.runs.iter().filter(|run| !run.traffic.is_empty()) {
+    for run in &activity.runs {
         let real = run.program.canonicalize().unwrap_or_else(|_| run.program.clone());
         programs.entry(real).or_default().push(run);
     }
+    // Pins bind every run of a trusted program, also those that open no socket.
+    programs.retain(|_, runs| runs.iter().any(|run| !run.traffic.is_empty()));
     ensure!(
         !programs.is_empty(),
         "{name:?} did not use the network ({status}), so there is nothing to trust"

@@ -78,7 +78,9 @@ socket.create_server(("", 8080))
     assert!(is_sealed(tree.at("/app/send")) && is_sealed(tree.at("/app/app.conf")), "{text}");
     assert!(program.seal.iter().any(|it| it.is_dir() && it.join("os.py").exists()), "{text}");
     assert!(text.contains("unused.example.org"), "{text}");
-    for absent in ["A_TOKEN", "absent.conf", "resolv.conf", "libc.so", "from the command"] {
+    for absent in
+        ["A_TOKEN", "absent.conf", "resolv.conf", "libc.so", "from the command", "can plant"]
+    {
         assert!(!text.contains(absent), "{absent} in {text}");
     }
 }
@@ -87,13 +89,25 @@ socket.create_server(("", 8080))
 fn a_pin_that_would_not_work_is_left_out_with_the_reason() {
     let tree = Tree::new();
     tree.write("/report", "");
-    let script = r#"python3 -Ic "$0"; A=1 python3 -Ic "$0; open('report')"; exit 7"#;
+    let script = r#"python3 -Ic "$0"; A=1 python3 -Ic "open('report')"; exit 7"#;
     let (program, rules, text) = table(&learn(&tree, &["sh", "-c", script, CONNECT]), 3);
     assert_eq!(rules, "127.0.0.7:8000");
     assert_eq!((program.arguments, program.environment, program.open), (None, None, None));
     for reason in ["no `arguments`", "no `environment`", "no `open`"] {
         assert!(text.contains(reason), "{text}");
     }
+}
+
+#[test]
+fn a_risky_layout_gets_a_note() {
+    let tree = Tree::new();
+    let script = tree.at("/app/send.py");
+    let temporary = "import tempfile, sys; tempfile.NamedTemporaryFile(dir=sys.path[0]).close()";
+    tree.write("/app/send.py", format!("{CONNECT}\n{temporary}"));
+    fs::set_permissions(&script, fs::Permissions::from_mode(0o600)).unwrap();
+    let (program, _, text) = table(&learn(&tree, &["python3", script.to_str().unwrap()]), 0);
+    assert!(program.seal.contains(&script), "{text}");
+    assert!(text.contains("can plant modules") && text.contains("send.py\" is private"), "{text}");
 }
 
 #[test]
