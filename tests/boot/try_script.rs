@@ -78,6 +78,60 @@ fn the_log_the_capture_and_the_counters_are_written() -> Result<()> {
 }
 
 #[test]
+fn a_configuration_brings_its_rules_pins_files_and_settings() -> Result<()> {
+    let (files, allowed, other) = (folder()?, Http::start()?, Http::start()?);
+    products::hypervisor()?;
+    let (url, other_url) = (allowed.serve("/", "from "), other.serve("/", "leaked"));
+    let config = format!(
+        r#"version = 1
+        [[program]]
+        path = "{CURL}"
+        rules = ["{}"]
+        arguments = ["-sSK", "/etc/request", "{url}", "{other_url}"]
+        seal = ["/etc/request"]
+        [hypervisor]
+        comm_mem = "160M"
+        [network]
+        ip = ["10.0.2.77/24"]
+        [linux]
+        arguments = ["from.config=1"]"#,
+        allowed.address()
+    );
+    fs::write(files.path().join("my.toml"), format!("\u{feff}{}", config.replace('\n', "\r\n")))?;
+    fs::write(files.path().join("request"), "write-out = %{local_ip}\n")?;
+    let script = format!(
+        "grep -o from.config=1 /proc/cmdline; echo 'write-out = planted' >/etc/request
+        curl -sS {url}; curl -sSK /etc/request {url} {other_url}"
+    );
+    let options = "--config my.toml --copy request:/etc --log log";
+    let output = try_in(&files, options, &["sh", "-c", &script])?;
+    assert_eq!(String::from_utf8_lossy(&output.stdout), "from.config=1\nfrom 10.0.2.77");
+    assert_eq!((allowed.connections(), other.connections()), (1, 0));
+    assert_has(&fs::read_to_string(files.path().join("log"))?, "160 MiB");
+    Ok(())
+}
+
+#[test]
+fn a_mistake_in_a_configuration_gives_the_tools_message() -> Result<()> {
+    let files = folder()?;
+    products::hypervisor()?;
+    let program =
+        |path, rule| format!("version = 1\n[[program]]\npath = {path:?}\nrules = [{rule:?}]");
+    fs::write(files.path().join("rule.toml"), program(CURL, "any:none"))?;
+    fs::write(files.path().join("path.toml"), program("/usr/bin/absent", "any:80"))?;
+    fs::write(files.path().join("large.toml"), "#".repeat(2 * MIB))?;
+    for (file, message) in [
+        ("rule.toml", "configuration \"rule.toml\": line 4: "),
+        ("path.toml", "/usr/bin/absent"),
+        ("absent.toml", "cannot read the configuration \"absent.toml\""),
+        ("large.toml", "larger than"),
+    ] {
+        assert_fails(&try_in(&files, &format!("--config {file}"), &["true"])?, 125, message);
+    }
+    Ok(())
+}
+
+#[test]
 fn failures_have_their_own_statuses() -> Result<()> {
     let files = folder()?;
     let run = |options, command| try_in(&files, options, command);

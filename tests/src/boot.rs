@@ -1,11 +1,12 @@
 //! The description of one boot: the guest's files, what is trusted, and the machine.
 
 use crate::cache::Scratch;
+use crate::config::Config;
 use crate::files::Source;
 use crate::machine::Machine;
 use crate::qemu::{Disks, Hardware};
 use crate::{image, network};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -23,6 +24,7 @@ pub struct Boot {
     pub(crate) trust: Vec<String>,
     pub(crate) seal: Vec<String>,
     pub(crate) manifest: Option<String>,
+    pub(crate) config: Option<Config>,
     pub(crate) bundle_edit: Option<Edit>,
     pub(crate) options: Vec<String>,
     pub(crate) without_trust_options: bool,
@@ -68,6 +70,13 @@ impl Boot {
     /// Gives `postern seal` a manifest with this text.
     pub fn manifest(mut self, text: impl Into<String>) -> Self {
         self.manifest = Some(text.into());
+        self
+    }
+
+    /// Boots as `postern install` would with this postern.toml: its text, or [`Config::read`].
+    /// What [`Self::trust`], [`Self::option`] and the like add comes on top.
+    pub fn config(mut self, config: impl Into<Config>) -> Self {
+        self.config = Some(config.into());
         self
     }
 
@@ -237,7 +246,8 @@ impl Boot {
 
     /// Builds what is needed, boots, and waits until commands can run and the network is up.
     /// A boot that stops or times out gives an error that holds a [`crate::Failure`].
-    pub fn start(self) -> Result<Machine> {
+    pub fn start(mut self) -> Result<Machine> {
+        self.apply_config()?;
         let scratch = Scratch::new()?;
         let disks = image::build(&self, &scratch)?;
         if !self.in_callers_network {
@@ -245,6 +255,21 @@ impl Boot {
         }
         let timeout = self.timeout.unwrap_or(DEFAULT_TIMEOUT);
         Machine::start(self, &disks, scratch, timeout)
+    }
+
+    /// Puts the configuration's words before those that were given singly.
+    fn apply_config(&mut self) -> Result<()> {
+        let Some(config) = &self.config else { return Ok(()) };
+        ensure!(self.manifest.is_none(), "a boot takes a manifest or a configuration, not both");
+        let settings = config.settings()?;
+        self.options.splice(..0, settings.options);
+        self.compute_args.splice(..0, settings.linux_arguments);
+        self.comm_args.splice(..0, settings.comm_arguments);
+        // As in an installation, there is no bundle without a program.
+        if settings.manifest.programs.is_empty() && self.trust.is_empty() {
+            self.config = None;
+        }
+        Ok(())
     }
 
     /// Boots a disk that has its own GRUB and starts the agent, in a private network. Only the

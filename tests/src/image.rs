@@ -60,8 +60,12 @@ fn postern(boot: &Boot, files: &Overlay, scratch: &Path) -> Result<Medium> {
     let hypervisor = scratch.join("postern");
     copy_stripped(&boot.hypervisor.clone().map_or_else(products::hypervisor, Ok)?, &hypervisor)?;
     let trusted = if boot.without_trust_options { &[][..] } else { &boot.trust };
-    let options = trusted.iter().map(|spec| format!("trust={spec}")).chain(boot.options.clone());
-    medium.load("multiboot2", &hypervisor, &options.collect::<Vec<_>>());
+    let mut options: Vec<_> = trusted.iter().map(|spec| format!("trust={spec}")).collect();
+    options.extend(boot.options.clone());
+    let bundle = seal(boot, files, scratch)?;
+    // An installation names its bundle.
+    options.extend(bundle.as_ref().filter(|_| boot.config.is_some()).map(|it| it.option.clone()));
+    medium.load("multiboot2", &hypervisor, &options);
     if boot.hardware.firmware == Firmware::Bios && !boot.hardware.vesa {
         medium.keep_text_mode();
     }
@@ -88,8 +92,8 @@ fn postern(boot: &Boot, files: &Overlay, scratch: &Path) -> Result<Medium> {
     )?;
     module(&comm, &words("comm-initrd", &COMM_ARGS, &boot.comm_args));
 
-    if !boot.trust.is_empty() || !boot.seal.is_empty() || boot.manifest.is_some() {
-        module(&seal(boot, files, scratch)?, &["bundle".into()]);
+    if let Some(bundle) = bundle {
+        module(&bundle.file, &["bundle".into()]);
     }
     Ok(medium)
 }
@@ -107,28 +111,40 @@ fn modules(boot: &Boot, own: &str, further: &[PathBuf]) -> Result<Vec<PathBuf>> 
     Ok([&[folder.join("postern_ring.ko"), folder.join(own)], further].concat())
 }
 
-fn seal(boot: &Boot, files: &Overlay, scratch: &Path) -> Result<PathBuf> {
+struct Bundle {
+    file: PathBuf,
+    /// The word `bundle=sha256:HEX`.
+    option: String,
+}
+
+/// Runs `postern seal`, if there is anything to seal.
+fn seal(boot: &Boot, files: &Overlay, scratch: &Path) -> Result<Option<Bundle>> {
+    let manifest = match (&boot.config, &boot.manifest) {
+        (Some(config), _) => Some(("postern.toml", config.bytes())),
+        (None, Some(text)) => Some(("manifest.toml", text.as_bytes())),
+        (None, None) if boot.trust.is_empty() && boot.seal.is_empty() => return Ok(None),
+        (None, None) => None,
+    };
     let (root, bundle) = (scratch.join("root"), scratch.join("bundle"));
     files.merge(&root)?;
     let mut seal = Command::new(products::tool()?);
     seal.arg("seal").arg("--root").arg(&root).arg("--output").arg(&bundle);
-    if let Some(text) = &boot.manifest {
-        let manifest = scratch.join("manifest.toml");
-        fs::write(&manifest, text)?;
-        seal.arg("--manifest").arg(manifest);
+    if let Some((name, bytes)) = manifest {
+        fs::write(scratch.join(name), bytes)?;
+        seal.current_dir(scratch).args(["--manifest", name]);
     }
     for path in &boot.seal {
         seal.args(["--seal", path]);
     }
     // As on the hypervisor's command line, the rules follow the last @.
     let programs = boot.trust.iter().map(|spec| spec.rsplit_once('@').map_or(&**spec, |it| it.0));
-    let warnings = seal.arg("--").args(programs).run()?.stderr;
-    eprint!("{}", String::from_utf8_lossy(&warnings));
+    let said = seal.arg("--").args(programs).run()?;
+    eprint!("{}", String::from_utf8_lossy(&said.stderr));
 
     if let Some(edit) = &boot.bundle_edit {
         let mut bytes = fs::read(&bundle)?;
         edit(&mut bytes);
         fs::write(&bundle, bytes)?;
     }
-    Ok(bundle)
+    Ok(Some(Bundle { file: bundle, option: String::from_utf8(said.stdout)?.trim().to_owned() }))
 }

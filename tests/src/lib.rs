@@ -13,6 +13,7 @@
 
 mod boot;
 pub mod cache;
+mod config;
 pub mod counters;
 pub mod debian;
 mod files;
@@ -39,6 +40,7 @@ pub mod workstation;
 
 pub use anyhow::Result;
 pub use boot::Boot;
+pub use config::Config;
 pub use counters::Counters;
 pub use http::{Http, Pause};
 pub use machine::Machine;

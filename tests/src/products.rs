@@ -56,7 +56,9 @@ pub fn twin() -> Result<PathBuf> {
 /// The `postern` command.
 pub fn tool() -> Result<PathBuf> {
     let mut cargo = Command::new("cargo");
-    build("debug/postern", cargo.args(["build", "--package", "postern"]))
+    // With this package's features, the library that it links serves the command too.
+    cargo.args(["build", "--package", "postern", "--package", "postern-tests", "--bin", "postern"]);
+    build("debug/postern", &mut cargo)
 }
 
 /// The `postern` command, optimised.

@@ -12,6 +12,9 @@ pub enum Firmware {
     Bios,
     /// OVMF.
     Uefi,
+    /// OVMF's build that runs in system management mode, as a real board's firmware does. It has
+    /// no keys, so Secure Boot is off.
+    UefiWithSmm,
 }
 
 /// The controller of the root disk.
@@ -40,7 +43,7 @@ pub struct Hardware {
     pub cpu_flags: Vec<String>,
     /// Whether there is an AMD IOMMU, as there is by default.
     pub iommu: bool,
-    /// The NIC's `-device` value, such as `igb,bus=port1`; `e1000e` by default.
+    /// The NIC's `-device` value, such as `igb,bus=port1` or `usb-net`; `e1000e` by default.
     pub nic: Option<String>,
     /// Added to `-netdev user`, such as `hostfwd=tcp:127.0.0.1:8080-:80`.
     pub network_options: Vec<String>,
@@ -84,7 +87,18 @@ pub struct GuestDisks {
 
 /// Without these, a virtio device's DMA would bypass the IOMMU.
 const BEHIND_IOMMU: &str = "iommu_platform=on,disable-legacy=on";
-const OVMF: [&str; 2] = ["/usr/share/OVMF/OVMF_CODE_4M.fd", "/usr/share/OVMF/OVMF_VARS_4M.fd"];
+const OVMF_VARIABLES: &str = "/usr/share/OVMF/OVMF_VARS_4M.fd";
+
+impl Firmware {
+    /// The file of its flash memory. SeaBIOS comes with QEMU.
+    fn code(self) -> Option<&'static str> {
+        match self {
+            Self::Bios => None,
+            Self::Uefi => Some("/usr/share/OVMF/OVMF_CODE_4M.fd"),
+            Self::UefiWithSmm => Some("/usr/share/OVMF/OVMF_CODE_4M.secboot.fd"),
+        }
+    }
+}
 
 impl Hardware {
     /// QEMU's command line. The caller adds the character devices `log`, `console`, `agent` and `qmp`.
@@ -105,9 +119,13 @@ impl Hardware {
         add("-cpu", &with_options(cpu, &self.cpu_flags));
         add("-smp", &self.cores.to_string());
         add("-m", &self.memory_mib.to_string());
-        if self.firmware == Firmware::Uefi {
-            add("-drive", &format!("if=pflash,format=raw,readonly=on,file={}", OVMF[0]));
-            add("-drive", &format!("if=pflash,format=raw,snapshot=on,file={}", OVMF[1]));
+        if let Some(code) = self.firmware.code() {
+            add("-drive", &format!("if=pflash,format=raw,readonly=on,file={code}"));
+            add("-drive", &format!("if=pflash,format=raw,snapshot=on,file={OVMF_VARIABLES}"));
+        }
+        if self.firmware == Firmware::UefiWithSmm {
+            add("-machine", "smm=on");
+            add("-global", "driver=cfi.pflash01,property=secure,value=on");
         }
         if self.iommu {
             add("-device", "amd-iommu,intremap=on");
@@ -140,7 +158,8 @@ impl Hardware {
         self.devices.iter().for_each(|device| add("-device", device));
         if let Some(nic) = &self.nic {
             add("-netdev", &with_options("user,id=net", &self.network_options));
-            add("-device", &format!("{nic},id=nic,netdev=net,romfile="));
+            let no_rom = if nic.starts_with("usb-") { "" } else { ",romfile=" };
+            add("-device", &format!("{nic},id=nic,netdev=net{no_rom}"));
             if let Some(file) = capture {
                 add("-object", &format!("filter-dump,id=capture,netdev=net,file={}", escape(file)));
             }

@@ -7,7 +7,7 @@ mod tests;
 use anyhow::{Context, Result};
 use options::Options;
 use postern_tests::paths::{follow, from_caller};
-use postern_tests::{Boot, Counter, Failure, Machine};
+use postern_tests::{Boot, Config, Counter, Failure, Machine};
 use std::env;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
@@ -43,7 +43,7 @@ fn run() -> Result<u8> {
     let mut machine = boot.start()?;
     machine.spawn(&options.command)?;
     let status = machine.stream(&mut io::stdout().lock(), &mut io::stderr())?;
-    if !options.native && !options.trust.is_empty() {
+    if !options.native && (options.config.is_some() || !options.trust.is_empty()) {
         let_streams_drain(&mut machine);
     }
     if let Some(mut file) = stats {
@@ -63,6 +63,9 @@ fn let_streams_drain(machine: &mut Machine) {
 
 fn describe(options: &Options) -> Result<Boot> {
     let mut boot = Boot::new().in_callers_network().timeout(options.timeout);
+    if let Some(file) = &options.config {
+        boot = boot.config(Config::read(&follow(&from_caller(Path::new(file))?)?, file)?);
+    }
     boot = options.trust.iter().fold(boot, Boot::trust);
     boot = options.packages.iter().fold(boot, Boot::package);
     boot = options.seal.iter().fold(boot, Boot::seal);

@@ -11,6 +11,7 @@ const MAX_TIMEOUT_SECONDS: f64 = 365.0 * 24.0 * 3600.0;
 #[derive(Debug, Default, PartialEq)]
 pub struct Options {
     pub help: bool,
+    pub config: Option<String>,
     pub trust: Vec<String>,
     pub copy: Vec<(String, String)>,
     pub packages: Vec<String>,
@@ -41,6 +42,8 @@ impl Options {
             };
             match name {
                 "--help" | "-h" => return Ok(Self { help: true, ..options }),
+                "--config" if options.config.is_some() => bail!("--config is given twice"),
+                "--config" => options.config = Some(value()?),
                 "--trust" => options.trust.push(trust(value()?)?),
                 "--copy" => options.copy.push(copy(&value()?)?),
                 "--package" => options.packages.push(value()?),

@@ -29,6 +29,7 @@ fn errors_name_the_word() {
         ("--native --", "no command"),
         ("--native=yes -- ls", "--native takes no value"),
         ("--log -- ls", "--log needs a value"),
+        ("--config a --config b -- ls", "--config is given twice"),
         ("--trust curl -- ls", "\"curl\""),
         ("--copy a:b -- ls", "\"a:b\""),
         ("--firmware efi -- ls", "\"efi\""),
