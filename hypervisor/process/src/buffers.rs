@@ -52,6 +52,11 @@ impl Buffers {
         Ok(range)
     }
 
+    /// Passes over the next `length` bytes.
+    pub fn skip(&mut self, memory: &Memory, length: usize) -> Result<()> {
+        self.read_with(memory, length, |_, _| ())
+    }
+
     /// Shows `sink` the next `length` bytes in parts, each with its offset.
     pub fn read_with(
         &mut self,

@@ -3,6 +3,7 @@
 //! The twin holds a real descriptor for each but the loader's. Only this table says which of them
 //! stand for remote sockets or sealed files, so the kernel cannot make a local write a remote one.
 
+use crate::calls::epoll::Watch;
 use crate::heap;
 use crate::lane::forged;
 use crate::net::Remote;
@@ -50,13 +51,15 @@ struct Descriptor {
     identity: u32,
     /// Whether `epoll` registrations may have to end with it.
     is_epoll: bool,
+    /// The `S_IFMT` bits of a local file, once the kernel has given them.
+    file_type: Option<u32>,
 }
 
 pub struct Descriptors {
     table: BTreeMap<u32, Descriptor>,
-    /// The `epoll_data` of each registration, by [`watch_key`]. Programs keep pointers there, so
-    /// the kernel gets the key in its place.
-    pub watches: BTreeMap<u64, u64>,
+    /// Each `epoll` registration, by [`watch_key`]. Programs keep pointers in its data, so the
+    /// kernel gets the key in their place.
+    pub watches: BTreeMap<u64, Watch>,
     last_identity: u32,
 }
 
@@ -95,9 +98,14 @@ impl Descriptors {
         watch_key(descriptor as u32, self.identity(epoll))
     }
 
-    /// The data of a registration, if the `epoll` of this identity may report it.
-    pub fn watch(&self, key: u64, epoll: u32) -> Option<u64> {
-        self.watches.get(&key).copied().filter(|_| key as u32 == epoll)
+    /// A registration, if the `epoll` of this identity may report it.
+    pub fn watch(&mut self, key: u64, epoll: u32) -> Option<&mut Watch> {
+        self.watches.get_mut(&key).filter(|_| key as u32 == epoll)
+    }
+
+    /// Where the type of a descriptor's file is noted.
+    pub fn file_type(&mut self, descriptor: u64) -> Option<&mut Option<u32>> {
+        self.table.get_mut(&(descriptor as u32)).map(|it| &mut it.file_type)
     }
 
     pub fn get(&self, descriptor: u64) -> Description {
@@ -129,7 +137,8 @@ impl Descriptors {
         self.remove(number as u32..=number as u32);
         self.last_identity = self.last_identity.wrapping_add(1) | (1 << 31);
         let identity = self.last_identity;
-        let descriptor = Descriptor { description, closes_on_exec, identity, is_epoll: false };
+        let descriptor =
+            Descriptor { description, closes_on_exec, identity, is_epoll: false, file_type: None };
         self.table.insert(number as u32, descriptor);
     }
 

@@ -1,16 +1,17 @@
 //! The hypervisor's end of a lane: asks the twin for work, and lays out what that work needs.
 
 use alloc::boxed::Box;
+use alloc::vec::Vec;
 use core::cell::{Cell, OnceCell};
 use core::mem::offset_of;
 use core::task::Poll;
 use postern_abi::hypercall::Error;
 use postern_abi::lane::{self, Header, Op, Request, Stop};
 use postern_base::counters::{self, Counter};
-use postern_base::errno::{self, E2BIG, EIO, Errno, Result, require};
+use postern_base::errno::{self, E2BIG, EIO, ENOMEM, Errno, Result, require};
 use postern_base::refuse;
 use postern_base::window::Window;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 /// Makes the thread repeat its system call, after any signal handler. It never sees this number.
 pub const RESTART: Errno = Errno(-lane::RESTART as u32);
@@ -86,6 +87,13 @@ impl Lane {
         self.window.get().into_iter().for_each(|window| window.read(area.offset + at, into));
     }
 
+    /// A copy of the first `length` bytes of `area`, which no device can change once it is checked.
+    pub fn copy(&self, area: Area, length: usize) -> Result<Vec<u8>> {
+        let mut bytes = zeros(length.min(area.length))?;
+        self.read(area, 0, &mut bytes);
+        Ok(bytes)
+    }
+
     pub fn get<T: FromBytes + IntoBytes>(&self, area: Area, at: usize) -> T {
         self.field(area.offset + at)
     }
@@ -142,6 +150,11 @@ impl Lane {
     pub async fn step(&self, number: u32, args: &[u64], most: u64) -> Result<u64> {
         self.request(Op::Call, number, args, most).await
     }
+}
+
+/// A buffer of up to a lane's size. Not to be held while suspended: the heap has room for few.
+pub fn zeros(length: usize) -> Result<Vec<u8>> {
+    u8::new_vec_zeroed(length).or(Err(ENOMEM))
 }
 
 /// Logs an answer that Linux cannot have given, and returns the error that the call gets instead.

@@ -1,6 +1,7 @@
 //! What the threads of a trusted process share.
 
 use crate::calls::signal::Actions;
+use crate::calls::signal_info::Values;
 use crate::descriptors::Descriptors;
 use crate::memory::Memory;
 use alloc::rc::Rc;
@@ -43,6 +44,7 @@ pub struct Process {
     pub memory: Rc<RefCell<Memory>>,
     pub descriptors: RefCell<Descriptors>,
     pub actions: RefCell<Actions>,
+    pub signal_values: RefCell<Values>,
     pub store: Arc<Store>,
     /// The kernel's number for it, as first reported.
     pub id: Cell<u32>,
@@ -59,6 +61,7 @@ impl Process {
             memory: Rc::new(RefCell::new(Memory::new()?)),
             descriptors: RefCell::default(),
             actions: RefCell::default(),
+            signal_values: RefCell::default(),
             store: Arc::default(),
             id: Cell::new(0),
             parent: 0,
@@ -73,6 +76,7 @@ impl Process {
             memory,
             descriptors: RefCell::new(self.descriptors.borrow().fork()?),
             actions: self.actions.clone(),
+            signal_values: RefCell::default(),
             store: Arc::default(),
             id: Cell::new(0),
             parent: self.id.get(),

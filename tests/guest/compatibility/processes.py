@@ -5,6 +5,9 @@ import mmap
 import multiprocessing
 import os
 import pty
+import queue
+import resource
+import select
 import signal
 import socket
 import subprocess
@@ -165,7 +168,64 @@ def case_large_write():
     with tempfile.TemporaryFile() as file:
         count = os.write(file.fileno(), data)
         file.seek(0)
-        return count, file.read() == data
+        return count, os.read(file.fileno(), 2 << 20) == data
+
+
+def case_large_read_of_a_device():
+    return len(os.read(os.open("/dev/zero", os.O_RDONLY), 1 << 20))
+
+
+def case_values_of_signals():
+    libc, timer, info = ctypes.CDLL(None), ctypes.c_void_p(), (ctypes.c_long * 16)()
+    only = (ctypes.c_long * 16)(1 << signal.SIGRTMIN - 1)
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGRTMIN])
+    libc.timer_create(time.CLOCK_MONOTONIC, (ctypes.c_long * 8)(77, signal.SIGRTMIN), ctypes.byref(timer))
+    libc.timer_settime(timer, 0, (ctypes.c_long * 4)(0, 0, 0, 1000), None)
+    timed = libc.sigwaitinfo(only, info), info[3]
+    libc.sigqueue(os.getpid(), signal.SIGRTMIN, ctypes.c_long(88))
+    queued = libc.sigwaitinfo(only, info), info[3]
+    return timed, queued, libc.timer_delete(timer), signal.sigtimedwait([signal.SIGRTMIN], 0)
+
+
+def case_timer_that_starts_a_thread():
+    libc, timer, values, sigev_thread = ctypes.CDLL(None), ctypes.c_void_p(), queue.Queue(), 2
+    # The thread may still be in the function when this case returns.
+    global function
+    function = ctypes.CFUNCTYPE(None, ctypes.c_long)(values.put)
+    event = (ctypes.c_long * 8)(99, sigev_thread << 32, ctypes.cast(function, ctypes.c_void_p).value)
+    libc.timer_create(time.CLOCK_MONOTONIC, event, ctypes.byref(timer))
+    libc.timer_settime(timer, 0, (ctypes.c_long * 4)(0, 0, 0, 1000), None)
+    return values.get(timeout=30)
+
+
+def case_capabilities():
+    answers = []
+    for version in (0x19980330, 0x20080522, 0):
+        header, data = (ctypes.c_uint * 2)(version), (ctypes.c_uint * 6)(*[7] * 6)
+        answers.append((ctypes.CDLL(None).capget(header, data), header[0], list(data)))
+    return answers
+
+
+def case_one_shot_epoll():
+    (reader, writer), poller = os.pipe(), select.epoll()
+    poller.register(writer, select.EPOLLOUT | select.EPOLLONESHOT)
+    first, second = poller.poll(), poller.poll(0)
+    poller.modify(writer, select.EPOLLOUT)
+    return [[events for _, events in batch] for batch in (first, second, poller.poll())]
+
+
+def case_answers_that_are_checked():
+    child = os.posix_spawn("/bin/sleep", ["sleep", "60"], {})
+    running = os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG)
+    os.kill(child, signal.SIGKILL)
+    ended = os.waitid(os.P_PID, child, os.WEXITED)
+    with tempfile.TemporaryDirectory() as folder:
+        for length in (1, 4, 5, 255):
+            os.symlink("x" * length, f"{folder}/{'n' * length}")
+        links = sorted(len(os.readlink(entry)) for entry in os.scandir(folder))
+    usage, limits = resource.getrusage(resource.RUSAGE_CHILDREN), resource.getrlimit(resource.RLIMIT_CORE)
+    machine = os.uname().sysname, os.sched_getaffinity(0), os.getpriority(os.PRIO_PROCESS, 0), os.getcwd()
+    return running, ended.si_code, ended.si_status, links, usage.ru_utime >= 0, limits, machine
 
 
 run(globals())

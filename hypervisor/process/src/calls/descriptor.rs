@@ -114,7 +114,7 @@ impl Thread {
                 return self.memory().put(value, &(answer as u32)).map(|()| 0);
             }
             (TIOCGPTPEER, _) => {
-                return self.control(__NR_ioctl, args, Int, Returns::Descriptor).await;
+                return self.control(__NR_ioctl, args, Flags(O_CLOEXEC), Returns::Descriptor).await;
             }
             (TIOCNOTTY | TIOCEXCL | TIOCNXCL | TIOCSBRK | TIOCCBRK, _) => Unused,
             (TIOCSCTTY | TCFLSH | TCSBRK | TCSBRKP | TCXONC, _) => Int,

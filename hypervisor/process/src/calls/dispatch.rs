@@ -2,7 +2,6 @@
 
 #![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
 
-use super::shapes;
 use super::spawn::VFORK;
 use crate::buffers::Buffers;
 use crate::thread::Thread;
@@ -41,6 +40,10 @@ impl Thread {
             __NR_rt_sigprocmask => self.sigprocmask(a, b, c).await,
             __NR_rt_sigreturn => self.sigreturn().await,
             __NR_tgkill => self.tgkill(a, b, c).await,
+            __NR_rt_sigqueueinfo | __NR_rt_tgsigqueueinfo => self.queue_signal(number, args).await,
+            __NR_rt_sigtimedwait => self.sigtimedwait(args).await,
+            __NR_timer_create => self.timer_create(a, b, c).await,
+            __NR_timer_delete => self.timer_delete(a).await,
             __NR_futex => self.futex(args).await,
             __NR_clone => self.clone([a, b, c, d, e]).await,
             __NR_fork => self.clone([SIGCHLD.into(), 0, 0, 0, 0]).await,
@@ -103,13 +106,7 @@ impl Thread {
             | __NR_preadv2 | __NR_pwritev2 | __NR_splice | __NR_copy_file_range | __NR_execveat
             | __NR_io_setup | __NR_io_uring_setup | __NR_pidfd_open | __NR_mincore => Err(ENOSYS),
 
-            _ => match shapes::of(number, a as u32) {
-                Some((shape, returns)) => self.local(number, args, shape, returns).await,
-                None => {
-                    log::warn!("{} made system call {number}, which is not supported", self.name());
-                    Err(ENOSYS)
-                }
-            },
+            _ => self.call_by_shape(number, args).await,
         }
     }
 }

@@ -3,6 +3,7 @@
 
 use crate::lane::RESTART;
 use crate::thread::Thread;
+use alloc::collections::BTreeSet;
 use linux_raw_sys::general::*;
 use postern_base::errno::*;
 use postern_base::frame;
@@ -10,12 +11,33 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// The most events from one wait.
 const MAX_EVENTS: u64 = 4096;
+/// Bits of a registration that are not events.
+const FLAGS: u32 = EPOLLET | EPOLLONESHOT | EPOLLWAKEUP | EPOLLEXCLUSIVE;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C, packed)]
 struct Event {
     events: u32,
     data: u64,
+}
+
+/// A registration, as the program made it.
+#[derive(Clone, Copy)]
+pub struct Watch {
+    /// What may be reported, and flags. Nothing may be once `EPOLLONESHOT` has fired.
+    events: u32,
+    data: u64,
+}
+
+impl Watch {
+    /// What the program gets when the kernel claims these events.
+    fn report(&mut self, claimed: u32) -> Option<Event> {
+        let events = Some(claimed & self.events & !FLAGS).filter(|events| *events != 0)?;
+        if self.events & EPOLLONESHOT != 0 {
+            self.events = 0;
+        }
+        Some(Event { events, data: self.data })
+    }
 }
 
 impl Thread {
@@ -29,8 +51,9 @@ impl Thread {
             frame::require_room()?;
             let Event { events, data } = self.memory().get(event)?;
             let shown = self.lane.keep(&Event { events, data: key })?.address;
+            let watch = Watch { events: events | EPOLLERR | EPOLLHUP, data };
             // Another thread's wait may see the event before this call returns.
-            (shown, self.descriptors().watches.insert(key, data))
+            (shown, self.descriptors().watches.insert(key, watch))
         };
         let result = self.lane.step(__NR_epoll_ctl, &[epoll, op, descriptor, shown], 0).await;
         match (result, old) {
@@ -48,6 +71,8 @@ impl Thread {
         [epoll, events, room, mut timeout, mask]: [u64; 5],
     ) -> Result<u64> {
         require(room as i32 > 0, EINVAL)?;
+        let has_timeout =
+            if number == __NR_epoll_pwait2 { timeout != 0 } else { timeout as i32 >= 0 };
         let identity = self.descriptors().identity(epoll);
         let room = u64::from(room as u32).min(MAX_EVENTS);
         let area = self.lane.reserve(room as usize * size_of::<Event>())?;
@@ -59,16 +84,19 @@ impl Thread {
         let count = self
             .call_masked(number, &[epoll, area.address, room, timeout, shown, 8], room, mask)
             .await?;
-        let mut kept = 0;
+        let mut reported = BTreeSet::new();
         for index in 0..count as usize {
-            let Event { events: happened, data: key } =
+            let Event { events: claimed, data: key } =
                 self.lane.get(area, index * size_of::<Event>());
-            let Some(data) = self.descriptors().watch(key, identity) else { continue };
-            let address = events.wrapping_add(kept * size_of::<Event>() as u64);
-            self.memory().put(address, &Event { events: happened, data })?;
-            kept += 1;
+            let mut descriptors = self.descriptors();
+            let watch = descriptors.watch(key, identity).filter(|_| !reported.contains(&key));
+            let Some(event) = watch.and_then(|watch| watch.report(claimed)) else { continue };
+            let address = events.wrapping_add((reported.len() * size_of::<Event>()) as u64);
+            self.memory().put(address, &event)?;
+            reported.insert(key);
         }
-        // All were for descriptors that have been closed meanwhile.
-        require(kept > 0 || count == 0, RESTART).map(|()| kept)
+        // An honest kernel's events may all be for registrations that have changed meanwhile.
+        require(!reported.is_empty() || count == 0 && has_timeout, RESTART)?;
+        Ok(reported.len() as u64)
     }
 }

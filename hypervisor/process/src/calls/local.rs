@@ -2,12 +2,14 @@
 //! result, and copy back the ranges that its arguments name.
 
 use super::path::Path;
+use super::possible::{field, is_possible};
+use super::readiness::{narrow_poll_set, narrow_select_set, waits_for_ever};
 use crate::buffers::Buffers;
 use crate::descriptors::{Description, MAX_DESCRIPTOR};
-use crate::lane::{ANY, Area, RESTART, forged};
-use crate::memory::Access;
+use crate::lane::{Area, RESTART, forged, zeros};
 use crate::thread::Thread;
-use linux_raw_sys::general::PATH_MAX;
+use alloc::vec::Vec;
+use linux_raw_sys::general::{__NR_fstat, PATH_MAX};
 use postern_abi::lane::DATA_SIZE;
 use postern_base::errno::*;
 
@@ -15,6 +17,10 @@ use postern_base::errno::*;
 pub const MAX_SOCKADDR: usize = 128;
 /// Leaves room in the lane for a path beside the largest buffer.
 pub const MAX_BUFFER: usize = DATA_SIZE - 2 * PATH_MAX as usize;
+/// The most bytes of extended attributes, and the most groups.
+const MAX_SIZE: u64 = 1 << 16;
+/// A thread's name, without its NUL.
+const MAX_NAME: usize = 15;
 
 /// The size of what a pointer names.
 #[derive(Clone, Copy)]
@@ -30,9 +36,13 @@ pub enum Size {
 #[derive(Clone, Copy)]
 pub enum Arg {
     Int,
+    /// Flags, of which this one has the new descriptors closed by `execve`.
+    Flags(u32),
     /// Passed on as 0, since the call does not use it.
     Unused,
     String,
+    /// A thread's name, which needs no NUL if it is of full length.
+    Name,
     In(Size),
     /// Written on success.
     Out(Size),
@@ -42,14 +52,18 @@ pub enum Arg {
     /// Room for as many items of this size as the argument with this index says, which is lowered
     /// to what fits the lane. The result says how many were written.
     Filled(usize, usize),
-    /// Room whose size is in the `socklen_t` that the next argument, a `Length`, points to.
+    /// Room whose size is in the `socklen_t` that the next argument, a length, points to.
     Sized,
-    /// The result may exceed the room only up to this: a name is reported at its whole length.
-    Length(usize),
+    /// The length of an option, which cannot exceed its room.
+    Length,
+    /// The length of a socket's name, which is reported whole even if it was cut.
+    NameLength,
     /// `pollfd`s, counted by the next argument. Only `revents` can change.
     PollSet,
     /// An `fd_set`. Bits can only be cleared.
     SelectSet,
+    /// The pending signals, which are among the blocked ones. The next argument is their size.
+    Pending,
     /// The signal mask for the time of the call.
     Mask,
     /// A pointer to a `Mask` and its size, as `pselect6` takes.
@@ -61,7 +75,11 @@ pub enum Arg {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Returns {
     Zero,
+    /// Any `int` that is not negative.
     Any,
+    UpTo(u64),
+    /// How many entries of the `PollSet` or the `SelectSet`s are ready.
+    Ready,
     /// No more than the argument with this index.
     AtMost(usize),
     /// As `AtMost`, unless that argument is 0 and only asks for the size.
@@ -72,10 +90,20 @@ pub enum Returns {
     Child,
 }
 
-type Args = [u64; 6];
+pub type Args = [u64; 6];
+/// A copy of what the kernel has written for each argument.
+pub type Outputs = [Vec<u8>; 6];
 
 fn count(args: &Args, index: usize) -> usize {
     args.get(index).map_or(0, |arg| *arg as u32 as usize)
+}
+
+/// Whether `execve` is to close the descriptors that a call makes.
+fn closes(shape: &[Arg], args: &Args) -> bool {
+    shape
+        .iter()
+        .zip(args)
+        .any(|it| matches!(it, (Arg::Flags(bit), flags) if *flags as u32 & bit != 0))
 }
 
 impl Size {
@@ -108,7 +136,7 @@ impl Thread {
         {
             let value = args.get(index).copied().unwrap_or(0);
             match arg {
-                Arg::Int => *shown = value,
+                Arg::Int | Arg::Flags(_) => *shown = value,
                 Arg::Unused => {}
                 _ if value == 0 => {}
                 _ => *shown = area.insert(self.lend(*arg, value, index, &args)?).address,
@@ -117,23 +145,49 @@ impl Thread {
         }
         let most = match returns {
             Returns::Zero => 0,
-            Returns::AtMostOrSize(index) if count(&args, index) == 0 => ANY,
+            Returns::AtMostOrSize(index) if count(&args, index) == 0 => MAX_SIZE,
             Returns::AtMost(index) | Returns::AtMostOrSize(index) => count(&args, index) as u64,
             Returns::Descriptor | Returns::Child => MAX_DESCRIPTOR,
-            Returns::Any => ANY,
+            Returns::Any | Returns::Ready => i32::MAX as u64,
+            Returns::UpTo(most) => most,
         };
         let result = self.call_masked(number, &shown, most, mask).await;
-        if result == Err(RESTART) || returns == Returns::Child && result == Ok(0) {
+        if result == Err(RESTART) {
             return result;
         }
-        for (index, ((arg, address), area)) in shape.iter().zip(args).zip(areas).enumerate() {
-            let next = areas.get(index + 1).copied().flatten();
-            area.map_or(Ok(()), |area| self.take_back(*arg, address, (area, next), result))?;
+        let mut outputs = Outputs::default();
+        if returns != Returns::Child || result != Ok(0) {
+            self.copy_outputs((shape, &args, &areas), result, &mut outputs)?;
         }
-        match returns {
-            Returns::Descriptor => self.descriptors().add(result?, Description::Local, false),
+        if !is_possible(number, &args, result, &outputs) {
+            return Err(forged(format_args!("the answer to system call {number}")));
+        }
+        let result = match (returns, result) {
+            (Returns::Descriptor, Ok(new)) => {
+                Ok(self.descriptors().add(new, Description::Local, closes(shape, &args))?)
+            }
+            (Returns::Ready, _) => {
+                let ready = self.narrow_sets(shape, &args, &mut outputs)?;
+                // `select` leaves bits past the end of Linux's table set, and does not count them.
+                let result = result.map(|claimed| claimed.min(ready));
+                require(result != Ok(0) || !waits_for_ever(number, &args), RESTART)?;
+                result
+            }
             _ => result,
+        };
+        if number == __NR_fstat && result.is_ok() {
+            self.note_file_type(args[0], &outputs[1]);
         }
+        for (address, output) in args.into_iter().zip(outputs) {
+            self.memory().write(address, &output)?;
+        }
+        result
+    }
+
+    /// The `socklen_t` at `address`, lowered to what the twin is given.
+    fn room(&self, address: u64) -> Result<u32> {
+        let room = u32::try_from(self.memory().get::<i32>(address)?).or(Err(EINVAL))?;
+        Ok(room.min(PATH_MAX))
     }
 
     fn mask_in(&self, arg: Arg, address: u64) -> Result<Option<u64>> {
@@ -164,17 +218,18 @@ impl Thread {
     fn lend(&self, arg: Arg, address: u64, index: usize, args: &Args) -> Result<Area> {
         let (length, is_input) = match arg {
             Arg::String => return Path::read(&self.memory(), address)?.lend(&self.lane),
+            Arg::Name => {
+                let mut name = Vec::new();
+                let read = self.memory().append_string(address, &mut name, (MAX_NAME, E2BIG));
+                require(read != Err(EFAULT), EFAULT)?;
+                return Path::new(&name).lend(&self.lane);
+            }
             Arg::In(size) | Arg::InOut(size) => (size.bytes(args), true),
-            Arg::Out(size) => (size.bytes(args), false),
+            // Linux leaves some unwritten, such as the usage of a child that `waitid` did not find.
+            Arg::Out(size) => return self.lane.keep(zeros(size.bytes(args))?.as_slice()),
             Arg::Filled(index, size) => (count(args, index) * size, false),
-            Arg::Sized => {
-                let room: u32 = self.memory().get(args.get(index + 1).copied().unwrap_or(0))?;
-                ((room as usize).min(PATH_MAX as usize), false)
-            }
-            Arg::Length(_) => {
-                let room: i32 = self.memory().get(address)?;
-                return self.lane.keep(&room.min(PATH_MAX as i32));
-            }
+            Arg::Sized => (self.room(args.get(index + 1).copied().unwrap_or(0))? as usize, false),
+            Arg::Length | Arg::NameLength => return self.lane.keep(&self.room(address)?),
             Arg::MaskPair => {
                 let mask = self.mask_in(arg, address)?.map(|mask| self.lane.keep(&mask));
                 return self.lane.keep(&[mask.transpose()?.map_or(0, |it| it.address), 8]);
@@ -182,8 +237,9 @@ impl Thread {
             Arg::PollSet => (count(args, index + 1) * 8, true),
             Arg::SelectSet => (Size::Bits.bytes(args), true),
             Arg::Mask => (8, true),
+            Arg::Pending => (count(args, index + 1).min(8), false),
             Arg::Remainder => (16, false),
-            Arg::Pair | Arg::Int | Arg::Unused => (8, false),
+            Arg::Pair | Arg::Int | Arg::Flags(_) | Arg::Unused => (8, false),
         };
         let mut buffers = Buffers::one(address, length as u64);
         let area = if is_input {
@@ -194,68 +250,68 @@ impl Thread {
         area.map_err(|errno| if errno == E2BIG { EINVAL } else { errno })
     }
 
-    /// Copies back what a pointer names. `next` is the area of the argument after it.
-    fn take_back(
+    /// Copies from the lane what a call with this result has written, and checks its lengths.
+    fn copy_outputs(
         &self,
-        arg: Arg,
-        address: u64,
-        (area, next): (Area, Option<Area>),
+        (shape, args, areas): (&[Arg], &Args, &[Option<Area>; 6]),
         result: Result<u64>,
+        outputs: &mut Outputs,
     ) -> Result<()> {
-        let length = match (arg, result) {
-            (Arg::Out(_) | Arg::InOut(_), Ok(_)) | (Arg::InOut(_) | Arg::Remainder, Err(EINTR)) => {
-                area.length
-            }
-            (Arg::Filled(_, size), Ok(count)) => (count as usize).saturating_mul(size),
-            (Arg::Sized, Ok(_)) => {
-                next.map_or(0, |length| self.lane.get::<u32>(length, 0) as usize)
-            }
-            (Arg::Length(most), Ok(_)) => {
-                let (room, length): (u32, u32) =
-                    (self.memory().get(address)?, self.lane.get(area, 0));
-                if length > room.max(most as u32) {
-                    return Err(forged(format_args!("a length of {length}")));
+        // From last to first, since a length comes after what it measures.
+        let mut length = 0;
+        for (((arg, address), area), output) in shape.iter().zip(args).zip(areas).zip(outputs).rev()
+        {
+            let Some(area) = *area else { continue };
+            let written = match (*arg, result) {
+                (Arg::Filled(_, size), Ok(count)) => count as usize * size,
+                (Arg::Sized, Ok(_)) => length,
+                (Arg::InOut(_) | Arg::PollSet, Ok(_) | Err(EINTR))
+                | (Arg::Remainder, Err(EINTR)) => area.length,
+                (Arg::Out(_) | Arg::SelectSet | Arg::Pending | Arg::Pair, Ok(_)) => area.length,
+                (Arg::Length | Arg::NameLength, Ok(_)) => area.length,
+                _ => continue,
+            };
+            *output = self.lane.copy(area, written)?;
+            length = field::<u32>(output, 0) as usize;
+            let is_in_bounds = match arg {
+                Arg::Length => length <= self.room(*address)? as usize,
+                Arg::NameLength => length <= MAX_SOCKADDR,
+                Arg::Pending => field::<u64>(output, 0) & !self.signals.blocked.get() == 0,
+                Arg::Pair => {
+                    for descriptor in field::<[u32; 2]>(output, 0) {
+                        self.add_received(descriptor, closes(shape, args))?;
+                    }
+                    true
                 }
-                return self.memory().put(address, &length);
+                _ => true,
+            };
+            if !is_in_bounds {
+                return Err(forged("a length or a set of signals"));
             }
-            (Arg::PollSet, Ok(_) | Err(EINTR)) => {
-                return self.merge(
-                    address,
-                    area,
-                    |at, old, new| if at % 8 < 6 { old } else { new },
-                );
-            }
-            (Arg::SelectSet, Ok(_)) => return self.merge(address, area, |_, old, new| old & new),
-            (Arg::Pair, Ok(_)) => {
-                let pair: [u32; 2] = self.lane.get(area, 0);
-                for descriptor in pair {
-                    self.add_received(descriptor)?;
-                }
-                return self.memory().put(address, &pair);
-            }
-            _ => 0,
-        };
-        Buffers::one(address, area.length as u64).fill(&mut self.memory(), &self.lane, area, length)
+        }
+        Ok(())
+    }
+
+    /// Drops the events that were not asked for, and returns how many entries are still ready.
+    fn narrow_sets(&self, shape: &[Arg], args: &Args, outputs: &mut Outputs) -> Result<u64> {
+        let mut ready = 0;
+        for ((arg, address), output) in shape.iter().zip(args).zip(outputs) {
+            let mut asked = zeros(output.len())?;
+            self.memory().read(*address, &mut asked)?;
+            ready += match arg {
+                Arg::PollSet => narrow_poll_set(&asked, output),
+                Arg::SelectSet => narrow_select_set(&asked, output, count(args, 0)),
+                _ => 0,
+            };
+        }
+        Ok(ready)
     }
 
     /// Records a descriptor that the kernel wrote to memory.
-    pub fn add_received(&self, descriptor: u32) -> Result<()> {
+    pub fn add_received(&self, descriptor: u32, closes: bool) -> Result<()> {
         if u64::from(descriptor) > MAX_DESCRIPTOR {
             return Err(forged("a negative descriptor"));
         }
-        self.descriptors().add(descriptor.into(), Description::Local, false).map(drop)
-    }
-
-    /// Sets each byte at `address` from its offset, its value, and the twin's.
-    fn merge(&self, address: u64, area: Area, choose: fn(usize, u8, u8) -> u8) -> Result<()> {
-        const BLOCK: usize = 64;
-        self.memory().write_with((address, area.length), Access::Write, |start, part| {
-            for (at, block) in (start..).step_by(BLOCK).zip(part.chunks_mut(BLOCK)) {
-                let new: [u8; BLOCK] = self.lane.get(area, at);
-                for ((at, byte), new) in (at..).zip(block).zip(new) {
-                    *byte = choose(at, *byte, new);
-                }
-            }
-        })
+        self.descriptors().add(descriptor.into(), Description::Local, closes).map(drop)
     }
 }

@@ -3,14 +3,17 @@
 
 mod descriptor;
 mod dispatch;
-mod epoll;
+pub mod epoll;
 pub mod futex;
 pub mod local;
 mod mapping;
 pub mod path;
+mod possible;
+mod readiness;
 mod sealed;
 pub mod shapes;
 mod shared_file;
 pub mod signal;
+pub mod signal_info;
 mod spawn;
 pub mod transfer;

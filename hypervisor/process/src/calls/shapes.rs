@@ -2,19 +2,65 @@
 
 #![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
 
-use super::local::{Arg, Arg::*, MAX_SOCKADDR, Returns, Returns::*, Size::*};
+use super::local::{Arg, Arg::*, Args, Returns, Returns::*, Size::*};
+use super::possible::UTS_FIELD;
 use super::sealed::STAT;
+use crate::lane::ANY;
+use crate::thread::Thread;
 use linux_raw_sys::general::*;
 use linux_raw_sys::prctl::*;
+use postern_base::errno::{EINVAL, ENOSYS, Result};
 
+const FLAGS: Arg = Flags(O_CLOEXEC);
 const TIME: Arg = In(Fixed(16));
 const TWO_TIMES: Arg = In(Fixed(32));
-const SIGINFO: usize = 128;
+/// `waitid` writes a `siginfo_t` only up to the status.
+const CHILD_INFO: Arg = Out(Fixed(28));
 const RUSAGE: Arg = Out(Fixed(144));
 const STATFS: Arg = Out(Fixed(120));
+const UTSNAME: Arg = Out(Fixed(6 * UTS_FIELD));
 const ID: Arg = Out(Fixed(4));
 /// A socket address or option, with its length in the argument after it.
 const THIRD_SIZED: Arg = In(Items(2, 1));
+/// A user or a group, or a number of seconds.
+const UNSIGNED: Returns = UpTo(u32::MAX as u64);
+
+impl Thread {
+    /// Makes any call that has no code of its own.
+    pub async fn call_by_shape(&self, number: u32, mut args: Args) -> Result<u64> {
+        match number {
+            __NR_capget | __NR_capset => return self.capabilities(number, args).await,
+            __NR_getgroups if (args[0] as i32) < 0 => return Err(EINVAL),
+            // A sleep until some time has no remainder, and programs pass that time in its place.
+            __NR_clock_nanosleep if args[1] as u32 & TIMER_ABSTIME != 0 => args[3] = 0,
+            _ => {}
+        }
+        let Some((shape, returns)) = of(number, args[0] as u32) else {
+            log::warn!("{} made system call {number}, which is not supported", self.name());
+            return Err(ENOSYS);
+        };
+        self.local(number, args, shape, returns).await
+    }
+
+    /// `capget` and `capset`. The version in the header says how many sets the data has.
+    async fn capabilities(&self, number: u32, args: Args) -> Result<u64> {
+        let ([header, data, ..], is_get) = (args, number == __NR_capget);
+        let version = self.memory().get(header)?;
+        let size = match version {
+            _LINUX_CAPABILITY_VERSION_1 => size_of::<__user_cap_data_struct>(),
+            _LINUX_CAPABILITY_VERSION_2 | _LINUX_CAPABILITY_VERSION_3 => {
+                size_of::<[__user_cap_data_struct; 2]>()
+            }
+            _ => {
+                self.memory().put(header, &_LINUX_CAPABILITY_VERSION_3)?;
+                return if is_get && data == 0 { Ok(0) } else { Err(EINVAL) };
+            }
+        };
+        let data = if is_get { Out(Fixed(size)) } else { In(Fixed(size)) };
+        self.local(number, args, &[In(Fixed(size_of::<__user_cap_header_struct>())), data], Zero)
+            .await
+    }
+}
 
 /// The shape of a call whose first argument is `first`.
 pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
@@ -45,80 +91,76 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
         __NR_listxattr | __NR_llistxattr => (&[String, Filled(2, 1), Int], AtMostOrSize(2)),
         __NR_flistxattr => (&[Int, Filled(2, 1), Int], AtMostOrSize(2)),
         __NR_inotify_add_watch => (&[Int, String, Int], Any),
-        __NR_umask => (&[Int], Any),
+        __NR_umask => (&[Int], UpTo(0o777)),
         __NR_sync => (&[], Zero),
 
         // New descriptors.
         __NR_pipe => (&[Pair], Zero),
-        __NR_pipe2 => (&[Pair, Int], Zero),
-        __NR_socketpair => (&[Int, Int, Int, Pair], Zero),
-        __NR_epoll_create | __NR_epoll_create1 | __NR_eventfd | __NR_inotify_init1 => {
-            (&[Int], Descriptor)
-        }
-        __NR_eventfd2 | __NR_timerfd_create => (&[Int, Int], Descriptor),
-        __NR_memfd_create => (&[String, Int], Descriptor),
-        __NR_signalfd4 if first as i32 == -1 => (&[Int, In(Fixed(8)), Int, Int], Descriptor),
-        __NR_signalfd4 => (&[Int, In(Fixed(8)), Int, Int], AtMost(0)),
+        __NR_pipe2 => (&[Pair, FLAGS], Zero),
+        __NR_socketpair => (&[Int, FLAGS, Int, Pair], Zero),
+        __NR_epoll_create | __NR_eventfd => (&[Int], Descriptor),
+        __NR_epoll_create1 | __NR_inotify_init1 => (&[FLAGS], Descriptor),
+        __NR_eventfd2 | __NR_timerfd_create => (&[Int, FLAGS], Descriptor),
+        __NR_memfd_create => (&[String, Flags(MFD_CLOEXEC)], Descriptor),
+        __NR_signalfd4 if first as i32 == -1 => (&[Int, In(Fixed(8)), Int, FLAGS], Descriptor),
+        __NR_signalfd4 => (&[Int, In(Fixed(8)), Int, Int], Any),
 
         // `AF_UNIX` sockets.
-        __NR_socket => (&[Int, Int, Int], Descriptor),
+        __NR_socket => (&[Int, FLAGS, Int], Descriptor),
         __NR_bind | __NR_connect => (&[Int, THIRD_SIZED, Int], Zero),
         __NR_listen | __NR_shutdown => (&[Int, Int], Zero),
-        __NR_accept4 => (&[Int, Sized, Length(MAX_SOCKADDR), Int], Descriptor),
-        __NR_getsockname | __NR_getpeername => (&[Int, Sized, Length(MAX_SOCKADDR)], Zero),
-        __NR_getsockopt => (&[Int, Int, Int, Sized, Length(0)], Zero),
+        __NR_accept4 => (&[Int, Sized, NameLength, FLAGS], Descriptor),
+        __NR_getsockname | __NR_getpeername => (&[Int, Sized, NameLength], Zero),
+        __NR_getsockopt => (&[Int, Int, Int, Sized, Length], Zero),
         __NR_setsockopt => (&[Int, Int, Int, In(Items(4, 1)), Int], Zero),
 
         // Waiting.
-        __NR_poll => (&[PollSet, Int, Int], AtMost(1)),
-        __NR_ppoll => (&[PollSet, Int, InOut(Fixed(16)), Mask, Int], AtMost(1)),
-        __NR_select => (&[Int, SelectSet, SelectSet, SelectSet, InOut(Fixed(16))], Any),
-        __NR_pselect6 => (&[Int, SelectSet, SelectSet, SelectSet, InOut(Fixed(16)), MaskPair], Any),
+        __NR_poll => (&[PollSet, Int, Int], Ready),
+        __NR_ppoll => (&[PollSet, Int, InOut(Fixed(16)), Mask, Int], Ready),
+        __NR_select => (&[Int, SelectSet, SelectSet, SelectSet, InOut(Fixed(16))], Ready),
+        __NR_pselect6 => {
+            (&[Int, SelectSet, SelectSet, SelectSet, InOut(Fixed(16)), MaskPair], Ready)
+        }
         __NR_nanosleep => (&[TIME, Remainder], Zero),
         __NR_clock_nanosleep => (&[Int, Int, TIME, Remainder], Zero),
         __NR_pause | __NR_sched_yield => (&[], Zero),
         __NR_wait4 => (&[Int, Out(Fixed(4)), Int, RUSAGE], Child),
-        __NR_waitid => (&[Int, Int, Out(Fixed(SIGINFO)), Int, RUSAGE], Zero),
+        __NR_waitid => (&[Int, Int, CHILD_INFO, Int, RUSAGE], Zero),
 
         // Time.
         __NR_clock_gettime | __NR_clock_getres => (&[Int, Out(Fixed(16))], Zero),
         __NR_gettimeofday => (&[Out(Fixed(16)), Out(Fixed(8))], Zero),
-        __NR_time => (&[Out(Fixed(8))], Any),
-        __NR_times => (&[Out(Fixed(32))], Any),
-        __NR_alarm => (&[Int], Any),
+        __NR_time => (&[Out(Fixed(8))], UpTo(ANY)),
+        __NR_times => (&[Out(Fixed(32))], UpTo(ANY)),
+        __NR_alarm => (&[Int], UNSIGNED),
         __NR_getitimer | __NR_timer_gettime | __NR_timerfd_gettime => {
             (&[Int, Out(Fixed(32))], Zero)
         }
         __NR_setitimer => (&[Int, TWO_TIMES, Out(Fixed(32))], Zero),
         __NR_timer_settime | __NR_timerfd_settime => (&[Int, Int, TWO_TIMES, Out(Fixed(32))], Zero),
-        __NR_timer_create => (&[Int, In(Fixed(64)), ID], Zero),
-        __NR_timer_delete | __NR_timer_getoverrun => (&[Int], Any),
+        __NR_timer_getoverrun => (&[Int], Any),
 
         // Signals.
         __NR_kill | __NR_tkill => (&[Int, Int], Zero),
-        __NR_rt_sigqueueinfo => (&[Int, Int, In(Fixed(SIGINFO))], Zero),
-        __NR_rt_tgsigqueueinfo => (&[Int, Int, Int, In(Fixed(SIGINFO))], Zero),
-        __NR_rt_sigpending => (&[Out(Fixed(8)), Int], Zero),
+        __NR_rt_sigpending => (&[Pending, Int], Zero),
         __NR_rt_sigsuspend => (&[Mask, Int], Zero),
-        __NR_rt_sigtimedwait => (&[In(Fixed(8)), Out(Fixed(SIGINFO)), TIME, Int], Any),
 
         // Identity and limits.
         __NR_getppid | __NR_getpgrp | __NR_setsid => (&[], Any),
-        __NR_getuid | __NR_geteuid | __NR_getgid | __NR_getegid => (&[], Any),
-        __NR_getpgid | __NR_getsid | __NR_setfsuid | __NR_setfsgid => (&[Int], Any),
+        __NR_getuid | __NR_geteuid | __NR_getgid | __NR_getegid => (&[], UNSIGNED),
+        __NR_getpgid | __NR_getsid => (&[Int], Any),
+        __NR_setfsuid | __NR_setfsgid => (&[Int], UNSIGNED),
         __NR_setuid | __NR_setgid => (&[Int], Zero),
         __NR_setpgid | __NR_setreuid | __NR_setregid => (&[Int, Int], Zero),
         __NR_setresuid | __NR_setresgid | __NR_setpriority => (&[Int, Int, Int], Zero),
         __NR_getresuid | __NR_getresgid => (&[ID, ID, ID], Zero),
         __NR_getgroups => (&[Int, Filled(0, 4)], AtMostOrSize(0)),
         __NR_setgroups => (&[Int, In(Items(0, 4))], Zero),
-        __NR_capget => (&[InOut(Fixed(8)), Out(Fixed(24))], Zero),
-        __NR_capset => (&[InOut(Fixed(8)), In(Fixed(24))], Zero),
         __NR_getrlimit => (&[Int, Out(Fixed(16))], Zero),
         __NR_setrlimit => (&[Int, In(Fixed(16))], Zero),
         __NR_prlimit64 => (&[Int, Int, In(Fixed(16)), Out(Fixed(16))], Zero),
         __NR_getrusage => (&[Int, RUSAGE], Zero),
-        __NR_getpriority => (&[Int, Int], Any),
+        __NR_getpriority => (&[Int, Int], UpTo((PRIO_MAX as i32 - PRIO_MIN) as u64)),
         __NR_sched_getaffinity => (&[Int, Int, Filled(1, 1)], AtMost(1)),
         __NR_sched_setaffinity => (&[Int, Int, In(Items(1, 1))], Zero),
         __NR_sched_getscheduler | __NR_sched_get_priority_max | __NR_sched_get_priority_min => {
@@ -127,10 +169,10 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
         __NR_sched_getparam => (&[Int, ID], Zero),
         __NR_sched_setscheduler => (&[Int, Int, In(Fixed(4))], Zero),
         __NR_getcpu => (&[ID, ID], Zero),
-        __NR_uname => (&[Out(Fixed(390))], Zero),
+        __NR_uname => (&[UTSNAME], Zero),
         __NR_sysinfo => (&[Out(Fixed(112))], Zero),
         __NR_prctl => match first {
-            PR_SET_NAME => (&[Int, String], Zero),
+            PR_SET_NAME => (&[Int, Name], Zero),
             PR_GET_NAME => (&[Int, Out(Fixed(16))], Zero),
             PR_GET_PDEATHSIG => (&[Int, ID], Zero),
             PR_GET_DUMPABLE | PR_GET_KEEPCAPS | PR_GET_NO_NEW_PRIVS | PR_GET_SECUREBITS => {
@@ -141,8 +183,8 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
             | PR_SET_KEEPCAPS
             | PR_SET_NO_NEW_PRIVS
             | PR_SET_CHILD_SUBREAPER
-            | PR_CAPBSET_READ
-            | PR_CAPBSET_DROP => (&[Int, Int], Any),
+            | PR_CAPBSET_DROP => (&[Int, Int], Zero),
+            PR_CAPBSET_READ => (&[Int, Int], UpTo(1)),
             // With no option, Linux answers EINVAL.
             _ => (&[], Zero),
         },

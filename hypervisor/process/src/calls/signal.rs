@@ -1,6 +1,7 @@
 //! Signals. Linux decides when one comes; the hypervisor keeps the handlers and the mask, so the
 //! most that the kernel can do is what `kill` can.
 
+use super::signal_info::Info;
 use crate::lane::RESTART;
 use crate::signal_frame::{Trap, UserContext};
 use crate::thread::Thread;
@@ -9,7 +10,6 @@ use core::cell::Cell;
 use linux_raw_sys::general::*;
 use postern_abi::lane::Op;
 use postern_base::errno::*;
-use postern_base::frame::{after, after_mut, copy, first};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const SIGNALS: usize = 64;
@@ -18,18 +18,12 @@ const DEFAULT: u64 = 0;
 const IGNORE: u64 = 1;
 const CATCH: u64 = 2;
 const UNBLOCKABLE: u64 = bit(SIGKILL) | bit(SIGSTOP);
-/// The signals whose `siginfo_t` describes a fault, which only the hypervisor can have seen.
-const FAULTS: u64 =
-    bit(SIGILL) | bit(SIGTRAP) | bit(SIGBUS) | bit(SIGFPE) | bit(SIGSEGV) | bit(SIGSYS);
 /// glibc's signals for `pthread_cancel` and `setuid`. Their handlers act on what the sending thread
 /// has prepared, and know it by `SI_TKILL`.
-const INTERNAL: u64 = bit(32) | bit(33);
-/// Offsets in `siginfo_t`, and how much of it Linux uses.
-const INFO_CODE: usize = 8;
-const INFO_ADDRESS: usize = 16;
-const INFO_USED: usize = 48;
+pub const INTERNAL: u64 = bit(32) | bit(33);
 
-const fn bit(signal: u32) -> u64 {
+/// A signal's bit in a mask.
+pub const fn bit(signal: u32) -> u64 {
     1 << (signal - 1)
 }
 
@@ -114,6 +108,11 @@ pub struct Signals {
 }
 
 impl Signals {
+    /// Whether a thread of this process has sent this signal since it was last delivered.
+    pub fn take_announced(&self, signal: u32) -> bool {
+        self.announced.replace(self.announced.get() & !bit(signal)) & bit(signal) != 0
+    }
+
     pub fn set_stack(&self, new: Stack, rsp: u64) -> Result<()> {
         require(!self.stack.get().holds(rsp), EPERM)?;
         self.stack.set(match new.flags & !SS_AUTODISARM {
@@ -124,13 +123,6 @@ impl Signals {
         });
         Ok(())
     }
-}
-
-fn signal_info(signal: u32, code: u32, address: u64) -> [u8; 128] {
-    let mut info = [0; 128];
-    copy(&mut info, [signal, 0, code].as_bytes());
-    copy(after_mut(&mut info, INFO_ADDRESS), address.as_bytes());
-    info
 }
 
 impl Thread {
@@ -238,17 +230,11 @@ impl Thread {
         let (signal, action) = (number as u32, self.process.actions.borrow_mut().handler(number));
         match action {
             Some(action) if blocked & bit(signal) == 0 => {
-                let mut info = signal_info(signal, SI_USER, 0);
-                let code = i32::read_from_prefix(after(&claimed, INFO_CODE));
-                let is_from_process = code.is_ok_and(|(code, _)| code <= 0);
-                let announced = self.signals.announced.get();
-                self.signals.announced.set(announced & !bit(signal));
-                let is_unexpected = bit(signal) & INTERNAL & !announced != 0;
-                if (bit(signal) & FAULTS == 0 || is_from_process) && !is_unexpected {
-                    copy(&mut info, first(&claimed, INFO_USED));
-                    copy(&mut info, signal.as_bytes());
+                if let Some(info) = self.check_info(signal, &claimed) {
+                    return self
+                        .enter_handler(signal, action, info, Trap::default(), blocked)
+                        .await;
                 }
-                return self.enter_handler(signal, action, info, Trap::default(), blocked).await;
             }
             // The mask or the action changed while it was on its way: Linux takes it back.
             _ => drop(self.lane.ask(Op::Raise, &[number], 0).await),
@@ -260,11 +246,11 @@ impl Thread {
         &self,
         signal: u32,
         action: Action,
-        info: [u8; 128],
+        info: Info,
         trap: Trap,
         blocked: u64,
     ) {
-        if self.push_frame(signal, &action, info, trap).is_err() {
+        if self.push_frame(signal, &action, zerocopy::transmute!(info), trap).is_err() {
             log::warn!("{} is killed: no room for the frame of signal {signal}", self.name());
             self.die(SIGSEGV).await;
         }
@@ -305,6 +291,6 @@ impl Thread {
             log::warn!("{} is killed by signal {signal}, from exception {}", self.name(), trap.0);
             self.die(signal).await
         };
-        self.enter_handler(signal, action, signal_info(signal, code, trap.2), trap, blocked).await;
+        self.enter_handler(signal, action, Info::new(signal, code, trap.2), trap, blocked).await;
     }
 }

@@ -1,10 +1,12 @@
 //! The `read` and `write` families, for each kind of descriptor.
 
 use super::local::MAX_BUFFER;
+use super::possible::field;
 use crate::buffers::Buffers;
 use crate::descriptors::Description;
 use crate::net::Message;
 use crate::thread::Thread;
+use core::mem::offset_of;
 use linux_raw_sys::general::*;
 use postern_base::errno::*;
 
@@ -21,7 +23,7 @@ impl Thread {
     pub async fn read(
         &self,
         descriptor: u64,
-        mut buffers: Buffers,
+        buffers: Buffers,
         offset: Option<u64>,
     ) -> Result<u64> {
         check_offset(offset)?;
@@ -33,15 +35,7 @@ impl Thread {
             Description::Remote(socket) => {
                 Ok(self.receive_remote(descriptor, &socket, Message::of(buffers), 0).await?.count)
             }
-            // One lane's worth: a second read might block after the first had data.
-            Description::Local => {
-                let area = self.lane.reserve(buffers.remaining.min(MAX_BUFFER))?;
-                let (room, number) =
-                    (area.length as u64, offset.map_or(__NR_read, |_| __NR_pread64));
-                let args = [descriptor, area.address, room, offset.unwrap_or(0)];
-                let count = self.lane.call(number, &args, room).await?;
-                buffers.fill(&mut self.memory(), &self.lane, area, count as usize).map(|()| count)
-            }
+            Description::Local => self.read_local(descriptor, buffers, offset).await,
         }
     }
 
@@ -63,32 +57,110 @@ impl Thread {
                 let number = offset.map_or(__NR_write, |_| __NR_pwrite64);
                 let write = async |address, length, done| {
                     let args = [descriptor, address, length, offset.map_or(0, |it| it + done)];
-                    self.lane.call(number, &args, length).await
+                    self.transfer_piece(number, args, done > 0 && self.is_file(descriptor)).await
                 };
-                self.write_in_pieces(buffers, write).await
+                self.write_in_pieces(descriptor, buffers, write).await
             }
+        }
+    }
+
+    /// A file is read whole up to its end, in however many pieces the kernel gives it. Else the
+    /// kernel would choose the sizes of what the program goes on to send.
+    async fn read_local(
+        &self,
+        descriptor: u64,
+        mut buffers: Buffers,
+        offset: Option<u64>,
+    ) -> Result<u64> {
+        let (number, mut done) = (offset.map_or(__NR_read, |_| __NR_pread64), 0);
+        loop {
+            let area = self.lane.reserve(buffers.remaining.min(MAX_BUFFER))?;
+            let args =
+                [descriptor, area.address, area.length as u64, offset.map_or(0, |it| it + done)];
+            let read =
+                self.transfer_piece(number, args, done > 0 && self.is_file(descriptor)).await;
+            let mut fill =
+                |count| buffers.fill(&mut self.memory(), &self.lane, area, count as usize);
+            let count = match read.and_then(|count| fill(count).map(|()| count)) {
+                Ok(count) => count,
+                Err(errno) => return partial(done, errno),
+            };
+            done += count;
+            if count == 0 || buffers.remaining == 0 {
+                return Ok(done);
+            }
+            // A pipe or a terminal might block now. A device that fills a lane is like `/dev/zero`.
+            match self.file_type(descriptor).await {
+                Some(S_IFREG) => {}
+                Some(S_IFCHR | S_IFBLK) if count == MAX_BUFFER as u64 => {}
+                _ => return Ok(done),
+            }
+        }
+    }
+
+    /// No signal cuts the transfer of a file short once it has begun.
+    async fn transfer_piece(&self, number: u32, args: [u64; 4], must_go_on: bool) -> Result<u64> {
+        let [_, _, length, _] = args;
+        if must_go_on {
+            self.lane.step(number, &args, length).await
+        } else {
+            self.lane.call(number, &args, length).await
         }
     }
 
     /// Passes `write` the address and length of each piece in the lane, and the bytes done so far.
     pub async fn write_in_pieces(
         &self,
+        descriptor: u64,
         mut buffers: Buffers,
         write: impl AsyncFn(u64, u64, u64) -> Result<u64>,
     ) -> Result<u64> {
         let mut done = 0;
         loop {
-            let length = buffers.remaining.min(MAX_BUFFER);
-            let area = buffers.lend(&self.memory(), &self.lane, length);
+            let (length, mut piece) = (buffers.remaining.min(MAX_BUFFER), buffers);
+            let area = piece.lend(&self.memory(), &self.lane, length);
             let written = match area {
                 Ok(area) => write(area.address, length as u64, done).await,
                 Err(errno) => Err(errno),
             };
-            match written {
-                Ok(count) if count == length as u64 && buffers.remaining > 0 => done += count,
-                Ok(count) => return Ok(done + count),
+            let count = match written {
+                Ok(count) => count as usize,
                 Err(errno) => return partial(done, errno),
+            };
+            done += count as u64;
+            if count == 0 || count == buffers.remaining {
+                return Ok(done);
             }
+            let goes_on = self.file_type(descriptor).await == Some(S_IFREG) || count == length;
+            if !goes_on || buffers.skip(&self.memory(), count).is_err() {
+                return Ok(done);
+            }
+        }
+    }
+
+    fn is_file(&self, descriptor: u64) -> bool {
+        self.descriptors().file_type(descriptor).is_some_and(|it| *it == Some(S_IFREG))
+    }
+
+    /// The `S_IFMT` bits of a local descriptor. The kernel is asked until it has given them.
+    async fn file_type(&self, descriptor: u64) -> Option<u32> {
+        if self.descriptors().file_type(descriptor)?.is_none() {
+            let area = self.lane.reserve(size_of::<stat>()).ok()?;
+            self.lane.step(__NR_fstat, &[descriptor, area.address], 0).await.ok()?;
+            self.note_file_type(descriptor, &self.lane.copy(area, area.length).ok()?);
+        }
+        *self.descriptors().file_type(descriptor)?
+    }
+
+    /// Notes what `fstat` says of a descriptor. Once a regular file, it stays one. An empty file is
+    /// not noted: it may be one like `/proc/kmsg`, where a second read blocks.
+    pub fn note_file_type(&self, descriptor: u64, status: &[u8]) {
+        let file_type = field::<u32>(status, offset_of!(stat, st_mode)) & S_IFMT;
+        let is_empty = file_type == S_IFREG && field::<u64>(status, offset_of!(stat, st_size)) == 0;
+        if let Some(noted) =
+            self.descriptors().file_type(descriptor).filter(|it| **it != Some(S_IFREG))
+        {
+            *noted = (!is_empty).then_some(file_type);
         }
     }
 }

@@ -7,27 +7,40 @@ use crate::calls::path::Path;
 use crate::calls::shapes;
 use crate::lane::{Area, forged};
 use crate::thread::Thread;
-use linux_raw_sys::general::{__NR_connect, __NR_recvmsg, __NR_sendmsg};
+use linux_raw_sys::general::{
+    __NR_bind, __NR_connect, __NR_getsockopt, __NR_recvmsg, __NR_sendmsg,
+};
 use linux_raw_sys::net::*;
 use postern_base::errno::*;
 use postern_base::frame::{after, first};
 use postern_relay::control;
+use zerocopy::FromBytes;
 
 /// Room for Linux's limit of 253 descriptors, and more.
 const MAX_CONTROL: usize = 4096;
 const SCM_PIDFD: u32 = 4;
+/// What Linux can say of a message.
+const RECEIVED_FLAGS: u32 =
+    MSG_OOB | MSG_TRUNC | MSG_CTRUNC | MSG_EOR | MSG_ERRQUEUE | MSG_CMSG_CLOEXEC;
 
 impl Thread {
     pub(super) async fn unix_call(&self, number: u32, args: [u64; 6]) -> Result<u64> {
-        if number == __NR_connect {
-            self.may_connect((args[1], args[2] as u32 as usize))?;
+        let [_, second, third, ..] = args;
+        if number == __NR_connect || number == __NR_bind {
+            self.may_name((second, third as u32 as usize))?;
+        }
+        // Its value is a new descriptor, which the hypervisor's table would lack.
+        if number == __NR_getsockopt
+            && [second, third].map(|it| it as u32) == [SOL_SOCKET, SO_PEERPIDFD]
+        {
+            return Err(Errno(linux_raw_sys::errno::ENOPROTOOPT));
         }
         let (shape, returns) = shapes::of(number, 0).ok_or(ENOSYS)?;
         self.local(number, args, shape, returns).await
     }
 
     /// A socket feeds a program as a file does, so the manifest's list covers its name too.
-    fn may_connect(&self, (address, length): (u64, usize)) -> Result<()> {
+    fn may_name(&self, (address, length): (u64, usize)) -> Result<()> {
         let mut name = [0; MAX_SOCKADDR];
         self.memory().read(address, name.get_mut(..length).ok_or(EINVAL)?)?;
         let path = after(&name, size_of::<u16>()).split(|byte| *byte == 0).next();
@@ -55,6 +68,9 @@ impl Thread {
         flags: u32,
     ) -> Result<u64> {
         require(message.control.1 <= MAX_CONTROL, ENOBUFS)?;
+        if message.name.1 != 0 {
+            self.may_name(message.name)?;
+        }
         let lend = |(address, length): (u64, usize)| {
             Buffers::one(address, length as u64).lend(&self.memory(), &self.lane, length)
         };
@@ -63,7 +79,7 @@ impl Thread {
             let header = self.lend_header(lend(message.name)?, [address, length], control)?;
             self.lane.call(__NR_sendmsg, &[descriptor, header.address, flags.into()], length).await
         };
-        self.write_in_pieces(message.buffers, send).await
+        self.write_in_pieces(descriptor, message.buffers, send).await
     }
 
     pub(super) async fn receive_unix(
@@ -79,29 +95,34 @@ impl Thread {
         let most = if flags & MSG_TRUNC == 0 { data.length as u64 } else { i32::MAX as u64 };
         let count =
             self.lane.call(__NR_recvmsg, &[descriptor, header.address, flags.into()], most).await?;
+        let closes = flags & MSG_CMSG_CLOEXEC != 0;
         let Header { name_length, control_length, flags, .. } = self.lane.get(header, 0);
         if name_length as usize > MAX_SOCKADDR || control_length > control.length as u64 {
             return Err(forged("a message's lengths"));
         }
-        let mut controls = alloc::vec![0; control_length as usize];
-        self.lane.read(control, 0, &mut controls);
-        self.add_passed_descriptors(&controls)?;
+        let controls = self.lane.copy(control, control_length as usize)?;
+        self.add_passed_descriptors(&controls, closes)?;
         let memory = &mut *self.memory();
         memory.write(message.control.0, &controls)?;
         let whole_name: [u8; MAX_SOCKADDR] = self.lane.get(name, 0);
         memory
             .write(message.name.0, first(&whole_name, message.name.1.min(name_length as usize)))?;
         message.buffers.fill(memory, &self.lane, data, count as usize)?;
-        Ok(Received { count, name_length, control_length, flags })
+        Ok(Received { count, name_length, control_length, flags: flags & RECEIVED_FLAGS })
     }
 
-    fn add_passed_descriptors(&self, controls: &[u8]) -> Result<()> {
+    fn add_passed_descriptors(&self, controls: &[u8], closes: bool) -> Result<()> {
         for message in control::walk(controls) {
             let message = message.map_err(|_| forged("a control message"))?;
             if message.level == SOL_SOCKET && matches!(message.kind, SCM_RIGHTS | SCM_PIDFD) {
-                let mut descriptors =
-                    message.data.chunks_exact(4).filter_map(|it| it.try_into().ok());
-                descriptors.try_for_each(|bytes| self.add_received(u32::from_le_bytes(bytes)))?;
+                let list =
+                    <[[u8; 4]]>::ref_from_bytes(message.data).ok().filter(|it| !it.is_empty());
+                for descriptor in list.ok_or_else(|| forged("a list of descriptors"))? {
+                    self.add_received(
+                        u32::from_le_bytes(*descriptor),
+                        closes || message.kind == SCM_PIDFD,
+                    )?;
+                }
             }
         }
         Ok(())

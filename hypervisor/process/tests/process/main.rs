@@ -1,11 +1,16 @@
 //! Trusted processes on a fake processor. The tests play the program and both kernels.
 
+mod answers;
 mod memory;
+mod readiness;
 mod remote;
 mod results;
+mod signal_values;
 mod signals;
 mod start;
 mod threads;
+mod transfers;
+mod unix;
 
 use linux_raw_sys::general::*;
 use postern_abi::lane::{Op, Request};

@@ -15,7 +15,12 @@ fn a_read_changes_only_as_many_bytes_as_it_may_return() {
     ] {
         thread.put(DATA, b"......");
         thread.show(local(&thread, __NR_read, &[0, DATA + 1, 4]).args[1], b"kkkkkk");
-        assert_eq!((thread.answer(claimed), &thread.get(DATA)), (Returns(result), bytes));
+        let mut outcome = thread.answer(claimed);
+        if claimed == 2 {
+            // The hypervisor asks whether this is a file, which might have more.
+            outcome = thread.answer(failure(EBADF));
+        }
+        assert_eq!((outcome, &thread.get(DATA)), (Returns(result), bytes));
     }
 }
 
@@ -63,17 +68,6 @@ fn a_new_descriptor_cannot_be_one_in_use() {
 }
 
 #[test]
-fn poll_and_select_change_only_their_answers() {
-    let machine = machine();
-    let thread = machine.plain();
-    thread.show(local(&thread, __NR_poll, &[thread.put(DATA, &[1u8; 8]), 1]).args[0], &[9u8; 8]);
-    assert_eq!((thread.answer(1), thread.get(DATA)), (Returns(1), [1u8, 1, 1, 1, 1, 1, 9, 9]));
-    thread.show(local(&thread, __NR_select, &[8, thread.put(DATA, &0b011u64)]).args[1], &0b110u64);
-    assert_eq!((thread.answer(1), thread.get(DATA)), (Returns(1), 0b010u64));
-    assert_eq!(thread.call(__NR_poll, &[DATA, 0], &[1]), failure(EIO));
-}
-
-#[test]
 fn a_length_cannot_exceed_its_room() {
     let machine = machine();
     let thread = machine.plain();
@@ -90,7 +84,7 @@ fn a_length_cannot_exceed_its_room() {
 fn epoll_returns_only_data_that_is_registered_with_it_now() {
     let machine = machine();
     let thread = machine.plain();
-    thread.put(DATA + 4, &SECRET);
+    thread.put(thread.put(DATA, &EPOLLIN) + 4, &SECRET);
     let add = |epoll| {
         assert_eq!(thread.call(__NR_epoll_create1, &[], &[epoll]), epoll);
         let args = [epoll as u64, EPOLL_CTL_ADD.into(), 0, DATA];

@@ -2,13 +2,13 @@
 
 use crate::*;
 
-const HANDLER: u64 = CODE + 0x100;
+pub const HANDLER: u64 = CODE + 0x100;
 /// Offsets in `ucontext_t`.
 const SAVED_RIP: u64 = 168;
 const SAVED_FLAGS: u64 = 176;
 const SAVED_VECTOR_STATE: u64 = 224;
 
-fn handle(thread: &Thread, signal: u32) {
+pub fn handle(thread: &Thread, signal: u32) {
     let action = thread.put(DATA, &[HANDLER, SA_SIGINFO.into(), CODE, 0]);
     let shown = thread.begin(__NR_rt_sigaction, &[signal.into(), action]).asks(Op::Action);
     assert!(!shown.args.contains(&HANDLER));

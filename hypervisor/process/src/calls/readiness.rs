@@ -1,0 +1,45 @@
+//! `poll` and `select` report only what was asked about, and count only what they report.
+
+#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
+
+use super::local::Args;
+use super::possible::field;
+use core::mem::offset_of;
+use linux_raw_sys::general::*;
+use postern_base::frame::{after_mut, copy};
+
+/// Keeps of the kernel's `pollfd`s the events that belong to those `asked`. Returns how many have any.
+pub fn narrow_poll_set(asked: &[u8], answer: &mut [u8]) -> u64 {
+    const UNASKED: u16 = (POLLERR | POLLHUP | POLLNVAL) as u16;
+    const REVENTS: usize = offset_of!(pollfd, revents);
+    let mut count = 0;
+    for (asked, answer) in
+        asked.chunks(size_of::<pollfd>()).zip(answer.chunks_mut(size_of::<pollfd>()))
+    {
+        let wanted = field::<u16>(asked, offset_of!(pollfd, events)) | UNASKED;
+        let is_ignored = field::<i32>(asked, offset_of!(pollfd, fd)) < 0;
+        let events = if is_ignored { 0 } else { field::<u16>(answer, REVENTS) & wanted };
+        copy(answer, asked);
+        copy(after_mut(answer, REVENTS), &events.to_le_bytes());
+        count += u64::from(events != 0);
+    }
+    count
+}
+
+/// Keeps of the kernel's `fd_set` those of the first `bits` that are in `asked`. Returns how many.
+pub fn narrow_select_set(asked: &[u8], answer: &mut [u8], bits: usize) -> u64 {
+    for (index, (asked, answer)) in asked.iter().zip(&mut *answer).enumerate() {
+        let in_range = (1u16 << bits.saturating_sub(index * 8).min(8)) - 1;
+        *answer &= asked & in_range as u8;
+    }
+    answer.iter().map(|byte| u64::from(byte.count_ones())).sum()
+}
+
+/// Whether one of these calls has no time-out, and so cannot end with nothing to report.
+pub fn waits_for_ever(number: u32, args: &Args) -> bool {
+    match number {
+        __NR_poll => (args[2] as i32) < 0,
+        __NR_ppoll => args[2] == 0,
+        _ => args[4] == 0,
+    }
+}

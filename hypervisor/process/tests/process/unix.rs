@@ -1,0 +1,127 @@
+//! Unix sockets, whose names, lengths and descriptors are the compute kernel's (G4, G5).
+
+use crate::*;
+use linux_raw_sys::net::*;
+use zerocopy::IntoBytes;
+
+const HEADER: u64 = DATA;
+const NAME: u64 = DATA + 256;
+const CONTROL: u64 = DATA + 512;
+const VECTOR: u64 = DATA + 768;
+
+fn name(thread: &Thread, path: &str) -> [u64; 2] {
+    let bytes = [(AF_UNIX as u16).as_bytes(), path.as_bytes()].concat();
+    [thread.put(NAME, &bytes[..]), bytes.len() as u64]
+}
+
+#[test]
+fn the_open_list_covers_every_call_that_names_a_socket() {
+    let machine = machine();
+    let thread = machine.start(PINNED, &["pinned", "--safe"], &[]).unwrap();
+    for (path, is_listed) in
+        [("/srv/a", true), ("/run/a", false), ("/srv/../a", false), ("\0/srv/a", false)]
+    {
+        let [name, length] = name(&thread, path);
+        let header = thread.put(HEADER, &[name, length, 0, 0, 0, 0, 0]);
+        for (number, args) in [
+            (__NR_connect, &[0, name, length][..]),
+            (__NR_bind, &[0, name, length]),
+            (__NR_sendto, &[0, BUFFER, 0, 0, name, length]),
+            (__NR_sendmsg, &[0, header]),
+        ] {
+            let (results, result) =
+                if is_listed { (&[0][..], 0) } else { (&[][..], failure(EACCES)) };
+            assert_eq!(thread.call(number, args, results), result, "{number} {path}");
+        }
+    }
+    assert_eq!(thread.call(__NR_sendto, &[0, BUFFER, 1], &[1]), 1);
+}
+
+/// What the kernel says of a message, to a program with room for 4 bytes, a name of 8 and 24 bytes
+/// of control messages.
+#[derive(Clone, Copy)]
+struct Claim<'a> {
+    count: i64,
+    name_length: u64,
+    control_length: u64,
+    control: &'a [u32],
+}
+
+const PLAIN_CLAIM: Claim = Claim { count: 4, name_length: 128, control_length: 0, control: &[] };
+
+fn receive(thread: &Thread, flags: u32, claim: Claim) -> i64 {
+    thread.put(DATA, &[0u8; 2 * PAGE as usize]);
+    thread.put(HEADER, &[NAME, 8, thread.put(VECTOR, &[BUFFER, 4]), 1, CONTROL, 24, 0]);
+    let shown = local(thread, __NR_recvmsg, &[0, HEADER, flags.into()]).args[1];
+    let [name, _, vector, _, control, _, _]: [u64; 7] = thread.shown(shown);
+    thread.show(thread.shown(vector), b"kkkkkkkk");
+    thread.show(name, &[b'n'; 128]);
+    thread.show(control, claim.control);
+    thread.show(shown, &[1, claim.name_length, 1, 1, 1, claim.control_length, u64::MAX]);
+    let Returns(result) = thread.answer(claim.count) else { panic!("the call goes on") };
+    result
+}
+
+#[test]
+fn a_message_stays_within_its_room() {
+    let machine = machine();
+    let thread = machine.plain();
+    for (flags, count) in [(0, 4), (MSG_TRUNC, 5000)] {
+        assert_eq!(receive(&thread, flags, Claim { count, ..PLAIN_CLAIM }), count);
+        assert_eq!((&thread.get(BUFFER), &thread.get(NAME)), (b"kkkk\0", b"nnnnnnnn\0"));
+        let [header @ .., flags]: [u64; 7] = thread.get(HEADER);
+        assert_eq!((header, flags as u32 & MSG_PEEK), ([NAME, 128, VECTOR, 1, CONTROL, 0], 0));
+    }
+    receive(&thread, 0, Claim { name_length: 3, ..PLAIN_CLAIM });
+    assert_eq!(thread.load(NAME, 4), b"nnn\0");
+    for claim in [
+        Claim { count: 5, ..PLAIN_CLAIM },
+        Claim { name_length: 129, ..PLAIN_CLAIM },
+        Claim { control_length: 25, control: &[24, 0, 0, 0], ..PLAIN_CLAIM },
+        Claim { control_length: 24, control: &[25, 0, 0, 0], ..PLAIN_CLAIM },
+        Claim { control_length: 24, control: &[15, 0, 0, 0], ..PLAIN_CLAIM },
+    ] {
+        assert_eq!((receive(&thread, 0, claim), thread.get(BUFFER)), (failure(EIO), 0u32));
+    }
+}
+
+#[test]
+fn a_passed_descriptor_is_new_and_then_in_use() {
+    let machine = machine();
+    let thread = machine.plain();
+    let pass = |length, (level, kind), [first, second]: [i32; 2]| {
+        let control = &[length, 0, level, kind, first as u32, second as u32];
+        receive(&thread, 0, Claim { control_length: 24, control, ..PLAIN_CLAIM }) == 4
+    };
+    let (rights, pidfd) = ((SOL_SOCKET, SCM_RIGHTS), (SOL_SOCKET, 4));
+    assert!(pass(24, rights, [5, 6]) && thread.get::<[u32; 2]>(CONTROL + 16) == [5, 6]);
+    assert!([[6, 7], [8, 1], [9, 9], [-1, 10]].iter().all(|pair| !pass(24, rights, *pair)));
+    assert!(!pass(16, rights, [11, 12]) && !pass(22, rights, [11, 12]));
+    assert!(pass(20, pidfd, [13, 0]) && !pass(20, pidfd, [13, 0]));
+    assert!(
+        pass(24, (SOL_SOCKET, SCM_CREDENTIALS), [1, 1]) && pass(24, (SOL_IP, SCM_RIGHTS), [1, 1])
+    );
+}
+
+#[test]
+fn a_name_is_cut_to_its_room_and_its_length_is_a_names() {
+    let machine = machine();
+    let thread = machine.plain();
+    for (room, claimed, result, name) in
+        [(200u32, 129u32, failure(EIO), b"\0\0\0\0"), (200, 2, 0, b"nn\0\0"), (3, 128, 0, b"nnn\0")]
+    {
+        let request = local(&thread, __NR_getpeername, &[0, NAME, thread.put(DATA, &room)]);
+        thread.show(request.args[1], b"nnnn");
+        thread.show(request.args[2], &claimed);
+        assert_eq!((thread.answer(0), &thread.get(NAME)), (Returns(result), name));
+    }
+}
+
+#[test]
+fn no_option_brings_a_descriptor() {
+    let machine = machine();
+    let thread = machine.plain();
+    let args = |option: u32| [0, SOL_SOCKET.into(), option.into(), BUFFER, DATA];
+    assert_eq!(thread.call(__NR_getsockopt, &args(SO_PEERCRED), &[0]), 0);
+    assert!(thread.call(__NR_getsockopt, &args(SO_PEERPIDFD), &[]) < 0);
+}
