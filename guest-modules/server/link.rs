@@ -1,5 +1,7 @@
 //! Follows the NIC's carrier and addresses: for the log, the DHCP client and `postern status`.
 //!
+//! The NIC is whichever interface is named `eth0`. While there is none, the link counts as down.
+//!
 //! Linux's notices start a timer, which does the looking. It stops when the link has settled.
 
 use crate::common::abi::hypercall::Hypercall;
@@ -18,14 +20,22 @@ const GLOBAL_SCOPE: i32 = 0;
 /// Stands for any distant IPv6 peer. Nothing is sent to it.
 const DISTANT: u128 = 0x2000 << 112;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Carrier {
+    Down,
+    /// The count of changes shows a loss that fell between two looks.
+    Up {
+        changes: u32,
+    },
+}
+
 struct State {
     looks_left: u32,
-    carrier_changes: Option<u32>,
+    carrier: Option<Carrier>,
     reported: Option<[u64; 4]>,
 }
 
-static STATE: IrqLock<State> =
-    IrqLock::new(State { looks_left: 0, carrier_changes: None, reported: None });
+static STATE: IrqLock<State> = IrqLock::new(State { looks_left: 0, carrier: None, reported: None });
 static TIMER: Registered<sys::timer_list> = Registered::new(
     // SAFETY: a timer is zeros until it is set up.
     unsafe { zeroed() },
@@ -79,14 +89,14 @@ fn look_in(milliseconds: u32) {
 }
 
 extern "C" fn look(_: *mut sys::timer_list) {
-    let Some((carrier_changes, report)) = read() else { return };
+    let (carrier, report) = read().unwrap_or((Carrier::Down, [0; 4]));
     STATE.with(|state| {
-        let before = state.carrier_changes.replace(carrier_changes);
-        match report[0] {
-            _ if before == Some(carrier_changes) => {}
-            0 => pr_info!("link is down\n"),
-            _ if before.is_some() => welcome_back(),
-            _ => {}
+        let before = state.carrier.replace(carrier);
+        match carrier {
+            _ if before == Some(carrier) => {}
+            Carrier::Down => pr_info!("link is down\n"),
+            Carrier::Up { .. } if before.is_some() => welcome_back(),
+            Carrier::Up { .. } => {}
         }
         // SAFETY: the call names no memory.
         let tell = || unsafe { ring::hypercall(Hypercall::LinkReport, report) };
@@ -112,8 +122,8 @@ fn welcome_back() {
     }
 }
 
-/// How often the carrier has come or gone, and the arguments of `Hypercall::LinkReport`.
-fn read() -> Option<(u32, [u64; 4])> {
+/// The carrier and the arguments of `Hypercall::LinkReport`, if there is an interface.
+fn read() -> Option<(Carrier, [u64; 4])> {
     let (network, distant, mut ipv6) = (&raw mut sys::init_net, DISTANT.to_be(), 0u128);
     // SAFETY: the device is held until `dev_put`, and a `u128` can stand for an `in6_addr`.
     let (changes, is_up, ipv4) = unsafe {
@@ -139,5 +149,6 @@ fn read() -> Option<(u32, [u64; 4])> {
     // Without an address of the NIC's own, Linux offers the loopback's.
     let ipv6 = Some(u128::from_be(ipv6)).filter(|address| *address != 1).unwrap_or(0);
     let (ipv4, ipv6_high) = (u32::from_be(ipv4).into(), (ipv6 >> u64::BITS) as u64);
-    Some((changes, [is_up.into(), ipv4, ipv6_high, ipv6 as u64]))
+    let carrier = if is_up { Carrier::Up { changes } } else { Carrier::Down };
+    Some((carrier, [is_up.into(), ipv4, ipv6_high, ipv6 as u64]))
 }
