@@ -83,6 +83,9 @@ fn hypervisor(stage: &Stage) -> Result<()> {
 
 fn comm(stage: &Stage) -> Result<()> {
     stage.copy(&products::kernel()?, "usr/lib/postern/comm-vmlinuz")?;
+    // Debian's firmware packages share one file, which has the licence of each file in the initrd.
+    let licences = Path::new("/usr/share/doc/firmware-realtek/copyright");
+    stage.copy(licences, "usr/share/doc/postern-comm/firmware-copyright")?;
     let folder = products::modules(false)?;
     let modules = ["postern_ring.ko", "postern_server.ko"].map(|name| folder.join(name));
     initrd::comm(&stage.place("usr/lib/postern/comm-initrd.img")?, &modules, &[])
