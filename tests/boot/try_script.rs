@@ -146,11 +146,22 @@ fn failures_have_their_own_statuses() -> Result<()> {
 }
 
 #[test]
+fn kvm_runs_or_says_what_the_host_lacks() -> Result<()> {
+    let output = try_in(&folder()?, "--native --accel kvm", &["echo", "ran"])?;
+    if output.stdout != b"ran\n" {
+        assert_fails(&output, 125, "kvm needs an AMD host with nested SVM");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_stopped_boot_gives_the_hypervisors_message() -> Result<()> {
     let files = folder()?;
     products::hypervisor()?;
     assert_fails(&try_in(&files, "--trust /usr/bin/absent", &["true"])?, 125, "/usr/bin/absent");
-    let output = try_in(&files, &format!("--trust {CURL}@nonsense"), &["true"])?;
-    assert_fails(&output, 125, "postern: error: boot stopped");
+    for accel in ["tcg", "nested-kvm"] {
+        let options = format!("--accel {accel} --trust {CURL}@nonsense");
+        assert_fails(&try_in(&files, &options, &["true"])?, 125, "postern: error: boot stopped");
+    }
     Ok(())
 }

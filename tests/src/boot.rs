@@ -4,7 +4,7 @@ use crate::cache::Scratch;
 use crate::config::Config;
 use crate::files::Source;
 use crate::machine::Machine;
-use crate::qemu::{Disks, Hardware};
+use crate::qemu::{Accel, Disks, Hardware};
 use crate::{image, network};
 use anyhow::{Result, ensure};
 use std::fs::File;
@@ -25,6 +25,7 @@ pub struct Boot {
     pub(crate) seal: Vec<String>,
     pub(crate) manifest: Option<String>,
     pub(crate) config: Option<Config>,
+    pub(crate) bundle: Option<PathBuf>,
     pub(crate) bundle_edit: Option<Edit>,
     pub(crate) options: Vec<String>,
     pub(crate) without_trust_options: bool,
@@ -77,6 +78,12 @@ impl Boot {
     /// What [`Self::trust`], [`Self::option`] and the like add comes on top.
     pub fn config(mut self, config: impl Into<Config>) -> Self {
         self.config = Some(config.into());
+        self
+    }
+
+    /// Boots with this bundle, and seals nothing.
+    pub fn bundle(mut self, file: impl Into<PathBuf>) -> Self {
+        self.bundle = Some(file.into());
         self
     }
 
@@ -196,6 +203,11 @@ impl Boot {
         self
     }
 
+    /// Chooses what runs the machine.
+    pub fn accel(self, accel: Accel) -> Self {
+        self.hardware(|hardware| hardware.accel = Some(accel))
+    }
+
     /// Records the NIC's traffic for [`Machine::capture`].
     pub fn capture(mut self) -> Self {
         self.capture = true;
@@ -247,6 +259,7 @@ impl Boot {
     /// Builds what is needed, boots, and waits until commands can run and the network is up.
     /// A boot that stops or times out gives an error that holds a [`crate::Failure`].
     pub fn start(mut self) -> Result<Machine> {
+        self.hardware.usable_accel()?;
         self.apply_config()?;
         let scratch = Scratch::new()?;
         let disks = image::build(&self, &scratch)?;

@@ -62,9 +62,9 @@ fn postern(boot: &Boot, files: &Overlay, scratch: &Path) -> Result<Medium> {
     let trusted = if boot.without_trust_options { &[][..] } else { &boot.trust };
     let mut options: Vec<_> = trusted.iter().map(|spec| format!("trust={spec}")).collect();
     options.extend(boot.options.clone());
-    let bundle = seal(boot, files, scratch)?;
+    let sealed = if boot.bundle.is_none() { seal(boot, files, scratch)? } else { None };
     // An installation names its bundle.
-    options.extend(bundle.as_ref().filter(|_| boot.config.is_some()).map(|it| it.option.clone()));
+    options.extend(sealed.as_ref().filter(|_| boot.config.is_some()).map(|it| it.option.clone()));
     medium.load("multiboot2", &hypervisor, &options);
     if boot.hardware.firmware == Firmware::Bios && !boot.hardware.vesa {
         medium.keep_text_mode();
@@ -92,8 +92,8 @@ fn postern(boot: &Boot, files: &Overlay, scratch: &Path) -> Result<Medium> {
     )?;
     module(&comm, &words("comm-initrd", &COMM_ARGS, &boot.comm_args));
 
-    if let Some(bundle) = bundle {
-        module(&bundle.file, &["bundle".into()]);
+    if let Some(bundle) = sealed.map(|it| it.file).or(boot.bundle.clone()) {
+        module(&bundle, &["bundle".into()]);
     }
     Ok(medium)
 }

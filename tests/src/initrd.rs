@@ -27,8 +27,7 @@ pub fn compute(output: &Path, modules: &[PathBuf]) -> Result<()> {
     files.add(&Source::Copy(checkout().join("tests/guest/init")), Path::new("/init"))?;
     // With the comm VM's own scripts, the baseline's network is set up in the same way.
     files.add(&Source::Copy(checkout().join("guest-modules/comm/bin")), Path::new("/bin"))?;
-    fs::copy("/usr/bin/busybox", files.place("/bin/busybox")?)?;
-    symlink("busybox", files.place("/bin/sh")?)?;
+    add_busybox(&files)?;
     for folder in ["dev", "etc", "modules", "proc", "root", "sys"] {
         fs::create_dir(files.folder().join(folder))?;
     }
@@ -42,7 +41,14 @@ pub fn compute(output: &Path, modules: &[PathBuf]) -> Result<()> {
     append_archive(files.folder(), output)
 }
 
-fn append_archive(folder: &Path, output: &Path) -> Result<()> {
+/// Debian's busybox shell finds the other applets without links.
+pub fn add_busybox(files: &Overlay) -> Result<()> {
+    fs::copy("/usr/bin/busybox", files.place("/bin/busybox")?)?;
+    Ok(symlink("busybox", files.place("/bin/sh")?)?)
+}
+
+/// Appends a folder to `output` as a cpio archive.
+pub fn append_archive(folder: &Path, output: &Path) -> Result<()> {
     let output = OpenOptions::new().create(true).append(true).open(output)?;
     let mut shell = Command::new("sh");
     shell.args(["-c", "find . -print0 | cpio --quiet --null -o -H newc"]);

@@ -51,7 +51,7 @@ impl Machine {
         timeout: Duration,
     ) -> Result<Self> {
         let capture = boot.capture_file.or_else(|| boot.capture.then(|| scratch.join("pcap")));
-        let mut command = boot.hardware.command(disks, capture.as_deref());
+        let mut command = boot.hardware.command(disks, capture.as_deref(), &scratch)?;
         let log = connect(&mut command, "log", Some(&scratch))?;
         let console = connect(&mut command, "console", Some(&scratch))?;
         let agent = connect(&mut command, "agent", None)?;
@@ -63,7 +63,7 @@ impl Machine {
         }
         // Snapshots of the disks go to TMPDIR.
         command.env("TMPDIR", &*scratch).stdin(Stdio::null()).stdout(Stdio::null());
-        command.stderr(File::create(scratch.join("qemu"))?);
+        command.stderr(File::options().create(true).append(true).open(scratch.join("qemu"))?);
         let qemu = command.spawn().context("cannot start QEMU")?;
         // It holds QEMU's ends of the sockets, which would hide QEMU's exit.
         drop(command);

@@ -71,8 +71,8 @@ impl Medium {
     }
 }
 
-/// One word of a GRUB script, whatever it contains.
-fn quote(word: &str) -> String {
+/// One word of a GRUB or shell script, whatever it contains.
+pub(crate) fn quote(word: &str) -> String {
     format!("'{}'", word.replace('\'', r"'\''"))
 }
 

@@ -1,9 +1,23 @@
 //! The emulated machine, as QEMU's command line.
 
+use crate::nested;
 use crate::protocol::PORT_NAME;
+use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, OpenOptions};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+
+/// What runs the machine's instructions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accel {
+    /// QEMU's emulator.
+    Tcg,
+    /// The host's KVM, which must offer nested SVM.
+    Kvm,
+    /// Linux's KVM inside an emulated machine. It is slow, but stricter than the emulator. The
+    /// inner QEMU, which QMP talks to, sees no file or socket of the host.
+    NestedKvm,
+}
 
 /// What starts GRUB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +45,8 @@ pub enum Disk {
 /// A Q35 machine.
 #[derive(Clone, Debug)]
 pub struct Hardware {
+    /// By default KVM if the host has nested SVM, and else TCG.
+    pub accel: Option<Accel>,
     /// BIOS by default.
     pub firmware: Firmware,
     /// Whether GRUB sets a graphics mode under BIOS. By default it leaves VGA text, which is faster.
@@ -58,6 +74,7 @@ pub struct Hardware {
 impl Default for Hardware {
     fn default() -> Self {
         Self {
+            accel: None,
             firmware: Firmware::Bios,
             vesa: false,
             cores: 2,
@@ -87,11 +104,12 @@ pub struct GuestDisks {
 
 /// Without these, a virtio device's DMA would bypass the IOMMU.
 const BEHIND_IOMMU: &str = "iommu_platform=on,disable-legacy=on";
-const OVMF_VARIABLES: &str = "/usr/share/OVMF/OVMF_VARS_4M.fd";
+pub const QEMU: &str = "/usr/bin/qemu-system-x86_64";
+pub const OVMF_VARIABLES: &str = "/usr/share/OVMF/OVMF_VARS_4M.fd";
 
 impl Firmware {
     /// The file of its flash memory. SeaBIOS comes with QEMU.
-    fn code(self) -> Option<&'static str> {
+    pub(crate) fn code(self) -> Option<&'static str> {
         match self {
             Self::Bios => None,
             Self::Uefi => Some("/usr/share/OVMF/OVMF_CODE_4M.fd"),
@@ -100,73 +118,132 @@ impl Firmware {
     }
 }
 
-impl Hardware {
-    /// QEMU's command line. The caller adds the character devices `log`, `console`, `agent` and `qmp`.
-    pub(crate) fn command(&self, disks: &Disks, capture: Option<&Path>) -> Command {
-        let mut qemu = Command::new("qemu-system-x86_64");
-        qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]);
-        let mut add = |option: &str, value: &str| {
-            qemu.args([option, value]);
-        };
+/// The words after QEMU's name.
+pub struct Arguments(Vec<String>);
 
+impl Arguments {
+    /// A Q35 machine with no devices but the chipset's, which ends where it would restart.
+    pub fn new(accel: Accel, cpu_flags: &[String]) -> Self {
+        let mut qemu =
+            Self(["-nodefaults", "-no-user-config", "-no-reboot"].map(Into::into).into());
         // Interrupt remapping needs the IOAPIC to be QEMU's and not KVM's.
-        let (accelerator, cpu) = match has_nested_svm() {
-            true => ("kvm,kernel-irqchip=split", "host"),
-            false => ("tcg,thread=multi", "max"),
+        let (accelerator, cpu) = match accel {
+            Accel::Tcg => ("tcg,thread=multi", "max"),
+            Accel::Kvm | Accel::NestedKvm => ("kvm,kernel-irqchip=split", "host"),
         };
-        add("-machine", "q35");
-        add("-accel", accelerator);
-        add("-cpu", &with_options(cpu, &self.cpu_flags));
-        add("-smp", &self.cores.to_string());
-        add("-m", &self.memory_mib.to_string());
-        if let Some(code) = self.firmware.code() {
-            add("-drive", &format!("if=pflash,format=raw,readonly=on,file={code}"));
-            add("-drive", &format!("if=pflash,format=raw,snapshot=on,file={OVMF_VARIABLES}"));
-        }
-        if self.firmware == Firmware::UefiWithSmm {
-            add("-machine", "smm=on");
-            add("-global", "driver=cfi.pflash01,property=secure,value=on");
-        }
-        if self.iommu {
-            add("-device", "amd-iommu,intremap=on");
-        }
-        add("-device", "VGA");
-
-        let drive =
-            |id, file| format!("if=none,id={id},format=raw,snapshot=on,file={}", escape(file));
-        add("-drive", &drive("boot", &disks.boot));
-        add("-device", "ide-hd,bus=ide.0,drive=boot,bootindex=0");
-        if let Some(GuestDisks { root, files }) = &disks.guest {
-            add("-drive", &drive("root", root));
-            add("-drive", &drive("files", files));
-            add("-device", "ide-hd,bus=ide.1,drive=files,model=postern-files");
-            match self.disk {
-                Disk::Ahci => add("-device", "ide-hd,bus=ide.2,drive=root"),
-                Disk::Nvme => add("-device", "nvme,serial=root,drive=root"),
-                Disk::Virtio => {
-                    add("-device", &format!("virtio-blk-pci,{BEHIND_IOMMU},drive=root"))
-                }
-            }
-        }
-
-        add("-serial", "chardev:log");
-        add("-serial", "chardev:console");
-        add("-mon", "chardev=qmp,mode=control");
-        add("-device", &format!("virtio-serial-pci,{BEHIND_IOMMU},max_ports=2"));
-        add("-device", &format!("virtserialport,chardev=agent,name={PORT_NAME}"));
-
-        self.devices.iter().for_each(|device| add("-device", device));
-        if let Some(nic) = &self.nic {
-            add("-netdev", &with_options("user,id=net", &self.network_options));
-            let no_rom = if nic.starts_with("usb-") { "" } else { ",romfile=" };
-            add("-device", &format!("{nic},id=nic,netdev=net{no_rom}"));
-            if let Some(file) = capture {
-                add("-object", &format!("filter-dump,id=capture,netdev=net,file={}", escape(file)));
-            }
-        }
-        qemu.args(&self.arguments);
+        qemu.add("-display", "none");
+        qemu.add("-machine", "q35");
+        qemu.add("-accel", accelerator);
+        qemu.add("-cpu", with_options(cpu, cpu_flags));
         qemu
     }
+
+    pub fn add(&mut self, option: &str, value: impl ToString) {
+        self.0.extend([option.to_owned(), value.to_string()]);
+    }
+
+    pub fn words(&self) -> &[String] {
+        &self.0
+    }
+}
+
+impl Hardware {
+    /// The accelerator that was asked for if this host has it, or else the fastest.
+    pub(crate) fn usable_accel(&self) -> Result<Accel> {
+        match self.accel {
+            None if check_nested_svm().is_ok() => Ok(Accel::Kvm),
+            None => Ok(Accel::Tcg),
+            Some(Accel::Kvm) => check_nested_svm().map(|()| Accel::Kvm).context(
+                "kvm needs an AMD host with nested SVM, whereas tcg and nested-kvm run anywhere",
+            ),
+            Some(accel) => Ok(accel),
+        }
+    }
+
+    /// QEMU's command line. The caller adds the character devices `log`, `console`, `agent` and `qmp`.
+    pub(crate) fn command(
+        &self,
+        disks: &Disks,
+        capture: Option<&Path>,
+        scratch: &Path,
+    ) -> Result<Command> {
+        let arguments = match self.usable_accel()? {
+            Accel::NestedKvm => nested::arguments(self, disks, capture, scratch)?,
+            accel => {
+                let mut arguments = self.arguments(accel, disks);
+                self.add_network(&mut arguments, capture);
+                arguments
+            }
+        };
+        let mut qemu = Command::new(QEMU);
+        qemu.args(arguments.words());
+        Ok(qemu)
+    }
+
+    /// The machine, but for its character devices and the NIC's network `net`.
+    pub(crate) fn arguments(&self, accel: Accel, disks: &Disks) -> Arguments {
+        let mut qemu = Arguments::new(accel, &self.cpu_flags);
+        qemu.add("-smp", self.cores);
+        qemu.add("-m", self.memory_mib);
+        if let Some(code) = self.firmware.code() {
+            qemu.add("-drive", format!("if=pflash,format=raw,readonly=on,file={code}"));
+            qemu.add("-drive", format!("if=pflash,format=raw,snapshot=on,file={OVMF_VARIABLES}"));
+        }
+        if self.firmware == Firmware::UefiWithSmm {
+            qemu.add("-machine", "smm=on");
+            qemu.add("-global", "driver=cfi.pflash01,property=secure,value=on");
+        }
+        if self.iommu {
+            qemu.add("-device", "amd-iommu,intremap=on");
+        }
+        qemu.add("-device", "VGA");
+
+        // An inner machine's disks are the outer one's snapshots.
+        let writes = if accel == Accel::NestedKvm { "cache=unsafe" } else { "snapshot=on" };
+        qemu.add("-drive", drive("boot", &disks.boot, writes));
+        qemu.add("-device", "ide-hd,bus=ide.0,drive=boot,bootindex=0");
+        if let Some(GuestDisks { root, files }) = &disks.guest {
+            qemu.add("-drive", drive("root", root, writes));
+            qemu.add("-drive", drive("files", files, writes));
+            qemu.add("-device", "ide-hd,bus=ide.1,drive=files,model=postern-files");
+            let controller = match self.disk {
+                Disk::Ahci => "ide-hd,bus=ide.2",
+                Disk::Nvme => "nvme,serial=root",
+                Disk::Virtio => &format!("virtio-blk-pci,{BEHIND_IOMMU}"),
+            };
+            qemu.add("-device", format!("{controller},drive=root"));
+        }
+
+        qemu.add("-serial", "chardev:log");
+        qemu.add("-serial", "chardev:console");
+        qemu.add("-mon", "chardev=qmp,mode=control");
+        qemu.add("-device", format!("virtio-serial-pci,{BEHIND_IOMMU},max_ports=2"));
+        qemu.add("-device", format!("virtserialport,chardev=agent,name={PORT_NAME}"));
+
+        self.devices.iter().for_each(|device| qemu.add("-device", device));
+        if let Some(nic) = &self.nic {
+            let no_rom = if nic.starts_with("usb-") { "" } else { ",romfile=" };
+            qemu.add("-device", format!("{nic},id=nic,netdev=net{no_rom}"));
+        }
+        qemu.0.extend_from_slice(&self.arguments);
+        qemu
+    }
+
+    /// Adds the network `net`, if there is a NIC.
+    pub(crate) fn add_network(&self, qemu: &mut Arguments, capture: Option<&Path>) {
+        if self.nic.is_none() {
+            return;
+        }
+        qemu.add("-netdev", with_options("user,id=net", &self.network_options));
+        if let Some(file) = capture {
+            qemu.add("-object", format!("filter-dump,id=capture,netdev=net,file={}", escape(file)));
+        }
+    }
+}
+
+/// The value of a `-drive` for a raw image.
+pub fn drive(id: &str, file: &Path, options: &str) -> String {
+    format!("if=none,id={id},format=raw,{options},file={}", escape(file))
 }
 
 fn with_options(first: &str, options: &[String]) -> String {
@@ -177,13 +254,15 @@ fn escape(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }
 
-/// Whether KVM can give a guest SVM with nested paging. That /dev/kvm exists does not say so.
-fn has_nested_svm() -> bool {
-    let enabled = |parameter| {
-        fs::read_to_string(format!("/sys/module/kvm_amd/parameters/{parameter}"))
-            .is_ok_and(|value| matches!(value.trim(), "1" | "Y"))
-    };
-    enabled("nested")
-        && enabled("npt")
-        && OpenOptions::new().read(true).write(true).open("/dev/kvm").is_ok()
+/// Fails unless KVM can give a guest SVM with nested paging. That /dev/kvm exists does not say so.
+fn check_nested_svm() -> Result<()> {
+    for parameter in ["nested", "npt"] {
+        let Ok(value) = fs::read_to_string(format!("/sys/module/kvm_amd/parameters/{parameter}"))
+        else {
+            bail!("the module kvm_amd is not loaded");
+        };
+        ensure!(matches!(value.trim(), "1" | "Y"), "the module kvm_amd has `{parameter}` off");
+    }
+    let device = OpenOptions::new().read(true).write(true).open("/dev/kvm");
+    device.map(drop).context("cannot open /dev/kvm")
 }

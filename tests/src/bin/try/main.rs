@@ -77,6 +77,9 @@ fn describe(options: &Options) -> Result<Boot> {
     if options.native {
         boot = boot.native();
     }
+    if let Some(accel) = options.accel {
+        boot = boot.accel(accel);
+    }
     if let Some(firmware) = options.firmware {
         boot = boot.hardware(|hardware| hardware.firmware = firmware);
     }

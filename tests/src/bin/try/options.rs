@@ -1,7 +1,7 @@
 //! The command line of `scripts/try`.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_tests::Firmware;
+use postern_tests::{Accel, Firmware};
 use std::ffi::OsString;
 use std::time::Duration;
 
@@ -20,6 +20,7 @@ pub struct Options {
     pub log: Option<String>,
     pub pcap: Option<String>,
     pub stats: Option<String>,
+    pub accel: Option<Accel>,
     pub firmware: Option<Firmware>,
     pub timeout: Duration,
     pub command: Vec<OsString>,
@@ -52,6 +53,7 @@ impl Options {
                 "--log" => options.log = Some(value()?),
                 "--pcap" => options.pcap = Some(value()?),
                 "--stats" => options.stats = Some(value()?),
+                "--accel" => options.accel = Some(accel(&value()?)?),
                 "--firmware" => options.firmware = Some(firmware(&value()?)?),
                 "--timeout" => options.timeout = timeout(&value()?)?,
                 _ if name.starts_with('-') => bail!("unknown option {word:?}"),
@@ -83,6 +85,15 @@ fn copy(value: &str) -> Result<(String, String)> {
     match value.rsplit_once(":/") {
         Some((from, to)) if !from.is_empty() => Ok((from.to_owned(), format!("/{to}"))),
         _ => bail!("--copy {value:?}: expected FROM:TO, where TO is an absolute path in the guest"),
+    }
+}
+
+fn accel(value: &str) -> Result<Accel> {
+    match value {
+        "tcg" => Ok(Accel::Tcg),
+        "kvm" => Ok(Accel::Kvm),
+        "nested-kvm" => Ok(Accel::NestedKvm),
+        _ => bail!("--accel {value:?}: expected tcg, kvm or nested-kvm"),
     }
 }
 

@@ -32,6 +32,7 @@ fn errors_name_the_word() {
         ("--config a --config b -- ls", "--config is given twice"),
         ("--trust curl -- ls", "\"curl\""),
         ("--copy a:b -- ls", "\"a:b\""),
+        ("--accel xen -- ls", "\"xen\": expected tcg, kvm or nested-kvm"),
         ("--firmware efi -- ls", "\"efi\""),
         ("--timeout 0 -- ls", "\"0\""),
         ("--timeout nan -- ls", "\"nan\""),
