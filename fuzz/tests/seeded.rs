@@ -26,7 +26,8 @@ fn bundle() {
 
 #[test]
 fn hypercalls() {
-    run(targets::hypercalls, 300, 2048, 300);
+    run(targets::hypercalls, 150, 2048, 100);
+    run(targets::hypercalls, 150, 2047, 100);
 }
 
 #[test]
@@ -37,4 +38,14 @@ fn ring_entries() {
 #[test]
 fn call_results() {
     run(targets::call_results, 300, 2048, 1000);
+}
+
+#[test]
+fn offers() {
+    run(targets::offers, 300, 256, 30);
+}
+
+#[test]
+fn full_heap() {
+    run(targets::full_heap, 100, 512, 500);
 }

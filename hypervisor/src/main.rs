@@ -20,7 +20,6 @@ mod hypercall;
 mod logger;
 mod machine;
 mod recent_log;
-mod scattered;
 mod status;
 mod trusted;
 mod vdso;

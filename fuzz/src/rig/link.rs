@@ -1,6 +1,6 @@
 //! A relay, with the guests' ends of its rings.
 
-use super::Ram;
+use super::{MEMORY, Ram};
 use linux_raw_sys::general::POLLOUT;
 use linux_raw_sys::net::{AF_INET, AF_INET6};
 use postern_abi::hypercall::Error;
@@ -11,6 +11,8 @@ use std::cell::Cell;
 use std::mem::offset_of;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use zerocopy::{FromZeros, IntoBytes};
 
 /// The `sockaddr` for an address and a port.
@@ -34,9 +36,12 @@ pub fn envelope(name: &[u8], control: &[u8], payload: &[u8]) -> Vec<u8> {
 
 /// One VM's end of its ring.
 pub struct Guest {
+    /// All of the VM's memory, which starts with the ring.
+    pub memory: Ram,
     pub ram: Ram,
     side: Side,
-    capacity: u32,
+    pub capacity: u32,
+    interrupts: Arc<AtomicUsize>,
     relay: Rc<Mutex<Relay>>,
     submit_tail: Cell<u32>,
     deliver_head: Cell<u32>,
@@ -44,8 +49,18 @@ pub struct Guest {
 
 impl Guest {
     pub fn register(&self) -> Result<(), Error> {
-        let ring = Ring::new(Box::new(self.ram.clone()), self.capacity, Box::new(|| ()));
+        let ring = Ring::new(Box::new(self.ram.clone()), self.capacity, self.interrupter());
         self.relay.lock().register(self.side, ring)
+    }
+
+    pub(super) fn interrupter(&self) -> Box<dyn Fn() + Send> {
+        let interrupts = self.interrupts.clone();
+        Box::new(move || _ = interrupts.fetch_add(1, Relaxed))
+    }
+
+    /// How often the VM has been interrupted since it last asked.
+    pub fn take_interrupts(&self) -> usize {
+        self.interrupts.swap(0, Relaxed)
     }
 
     pub fn kick(&self) -> Result<(), Error> {
@@ -111,9 +126,19 @@ impl Link {
     pub fn unregistered(capacity: u32) -> Self {
         let relay = Rc::new(Mutex::new(Relay::new()));
         let [compute, comm] = [Side::Compute, Side::Comm].map(|side| {
-            let (submit_tail, deliver_head) = Default::default();
-            let ram = Ram::new(ring::size(capacity));
-            Guest { ram, side, capacity, relay: relay.clone(), submit_tail, deliver_head }
+            let (submit_tail, deliver_head, interrupts) = Default::default();
+            let memory = Ram::new(MEMORY as usize);
+            let ram = memory.part(0, ring::size(capacity)).unwrap();
+            Guest {
+                memory,
+                ram,
+                side,
+                capacity,
+                interrupts,
+                relay: relay.clone(),
+                submit_tail,
+                deliver_head,
+            }
         });
         Self { relay, compute, comm }
     }
@@ -122,6 +147,10 @@ impl Link {
         let link = Self::unregistered(capacity);
         link.compute.register().and(link.comm.register()).unwrap();
         link
+    }
+
+    pub fn guest(&self, side: Side) -> &Guest {
+        if side == Side::Compute { &self.compute } else { &self.comm }
     }
 
     pub fn relay(&self) -> MutexGuard<Relay> {
@@ -157,6 +186,12 @@ impl Link {
         let mut answer = done(request, result);
         answer.args[POCKETED] = bytes.len() as i32;
         answer
+    }
+
+    /// As [`Self::fill_pocket`], by way of the store.
+    pub fn fill_store(&self, request: &Entry, bytes: &[u8], result: i64) -> Entry {
+        self.output(request, bytes).ok();
+        done(request, result)
     }
 
     /// The comm VM answers a request.

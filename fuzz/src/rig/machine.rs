@@ -19,7 +19,7 @@ pub struct Machine {
     pub link: Link,
     _bundle: Vec<Page>,
     pub(super) core: Core,
-    handles: RefCell<Vec<u64>>,
+    pub(super) handles: RefCell<Vec<u64>>,
     last_number: Cell<i64>,
     pages_before: usize,
 }
@@ -52,6 +52,17 @@ impl Machine {
         &self.system
     }
 
+    /// For attaching threads, whose handles must then be added to `handles`.
+    pub(super) fn lasting_system(&self) -> &'static System {
+        // SAFETY: only threads keep the reference, and `drop` ends them all.
+        unsafe { extend(&*self.system) }
+    }
+
+    /// The thread that a hypercall has attached to this lane.
+    pub fn thread(&self, handle: u64, lane: Ram) -> Thread {
+        Thread::new(self, handle, lane)
+    }
+
     /// How often a thread has spun.
     pub fn spins(&self) -> usize {
         self.core.0.borrow().spins
@@ -64,12 +75,8 @@ impl Machine {
 
     /// `ThreadAttach`, with a new lane.
     pub fn attach(&self, handle: u64) -> Result<Thread, Error> {
-        self.attach_lane(handle, Ram::new(lane::SIZE))
-    }
-
-    pub fn attach_lane(&self, handle: u64, lane: Ram) -> Result<Thread, Error> {
-        // SAFETY: only threads keep the reference, and `drop` ends them all.
-        let handle = unsafe { extend(&*self.system) }.attach(handle, Box::new(lane.clone()))?;
+        let lane = Ram::new(lane::SIZE);
+        let handle = self.lasting_system().attach(handle, Box::new(lane.clone()))?;
         self.handles.borrow_mut().push(handle);
         Ok(Thread::new(self, handle, lane))
     }

@@ -10,12 +10,14 @@ pub mod pool;
 mod processor;
 mod ram;
 mod thread;
+mod vm;
 
 pub use link::{Guest, Link, address, envelope};
 pub use machine::Machine;
 pub use processor::{Action, VECTOR_FEATURES};
 pub use ram::{Ram, SECRET};
 pub use thread::{Outcome, Thread};
+pub use vm::{LANES, MEMORY, SCRATCH};
 
 use postern_base::errno::{self, Errno};
 

@@ -3,7 +3,7 @@
 
 use postern_base::frame::{PAGE_SIZE, Page};
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 /// The size of a pool.
 pub const PAGES: usize = 4096;
@@ -20,6 +20,7 @@ struct Pool {
 }
 
 thread_local! {
+    static OBJECT_BYTES: Cell<isize> = const { Cell::new(0) };
     static POOL: RefCell<Pool> = const {
         let (changes, order) = ([0; PAGES], [0; PAGES]);
         RefCell::new(Pool { start: 0, changes, order, used: 0, limit: PAGES })
@@ -61,6 +62,7 @@ unsafe impl GlobalAlloc for Allocator {
         if layout == PAGE {
             return POOL.with_borrow_mut(Pool::take);
         }
+        OBJECT_BYTES.set(OBJECT_BYTES.get() + layout.size() as isize);
         // SAFETY: the caller's promise is the same.
         unsafe { System.alloc(layout) }
     }
@@ -69,6 +71,7 @@ unsafe impl GlobalAlloc for Allocator {
         if layout == PAGE {
             return POOL.with_borrow_mut(|pool| pool.free(object as usize));
         }
+        OBJECT_BYTES.set(OBJECT_BYTES.get() - layout.size() as isize);
         // SAFETY: the caller's promise is the same.
         unsafe { System.dealloc(object, layout) }
     }
@@ -77,6 +80,11 @@ unsafe impl GlobalAlloc for Allocator {
 /// Pages in use.
 pub fn used() -> usize {
     POOL.with_borrow(|pool| pool.used)
+}
+
+/// The bytes, other than pages, that this host thread has allocated and not freed.
+pub fn object_bytes() -> isize {
+    OBJECT_BYTES.get()
 }
 
 /// Refuses pages while this many are in use.

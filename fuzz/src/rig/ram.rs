@@ -1,6 +1,7 @@
 //! A guest's memory.
 
 use postern_base::window::Window;
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -9,11 +10,21 @@ pub const SECRET: [u8; 8] = *b"\xa7secret\xa7";
 
 /// Clones share the bytes.
 #[derive(Clone)]
-pub struct Ram(Arc<Mutex<Vec<u8>>>);
+pub struct Ram {
+    all: Arc<Mutex<Vec<u8>>>,
+    range: Range<usize>,
+}
 
 impl Ram {
     pub fn new(size: usize) -> Self {
-        Self(Arc::new(Mutex::new(vec![0; size])))
+        Self { all: Arc::new(Mutex::new(vec![0; size])), range: 0..size }
+    }
+
+    /// The same bytes from `offset` on, if there are `length` of them.
+    pub fn part(&self, offset: usize, length: usize) -> Option<Self> {
+        let start = self.range.start.checked_add(offset)?;
+        let end = start.checked_add(length).filter(|end| *end <= self.range.end)?;
+        Some(Self { all: self.all.clone(), range: start..end })
     }
 
     pub fn bytes(&self, offset: usize, length: usize) -> Vec<u8> {
@@ -31,7 +42,7 @@ impl Ram {
     }
 
     fn with(&self, offset: usize, length: usize, action: impl FnOnce(&mut [u8])) {
-        let mut all = self.0.lock().unwrap();
+        let all = &mut self.all.lock().unwrap()[self.range.clone()];
         all.get_mut(offset..).and_then(|rest| rest.get_mut(..length)).map(action);
     }
 }

@@ -8,7 +8,7 @@ use postern_config::{Policy, Trust};
 use zerocopy::IntoBytes;
 
 pub fn bundle(bytes: &[u8]) -> usize {
-    let (mut input, mut pages) = (Input(bytes), bundle::sample());
+    let (mut input, mut pages) = (Input::new(bytes), bundle::sample());
     let bytes = pages.as_mut_bytes();
     for _ in 0..=input.below(8) {
         let (offset, value) = (input.below(TABLES), input.number().to_le_bytes());

@@ -85,9 +85,15 @@ impl Comm {
         }
     }
 
-    /// Answers the latest request or another one, mostly as Linux might.
     pub fn answer(&mut self, link: &Link, input: &mut Input) {
-        let Some(last) = self.open.len().checked_sub(1) else { return };
+        if let Some(answer) = self.prepare_answer(link, input) {
+            link.comm.submit(&answer).ok();
+        }
+    }
+
+    /// Answers the latest request or another one, mostly as Linux might, but for the ring entry.
+    pub fn prepare_answer(&mut self, link: &Link, input: &mut Input) -> Option<Entry> {
+        let last = self.open.len().checked_sub(1)?;
         let request = self.open.remove(last - input.below(4).saturating_sub(1).min(last));
         let (name, room) = (address(input.pick(&PEERS)), request.output.length as usize);
         let payload = vec![b'c'; input.pick(&[9, 0, 5000, room]).min(room)];
@@ -110,10 +116,8 @@ impl Comm {
         let error = failure(input.pick(&[EAGAIN, EINPROGRESS, ECONNRESET]));
         let result = if input.one_in(5) { error } else { input.instead_of(result as u64) as i64 };
         if output.len() <= POCKET_SIZE && input.one_in(2) {
-            link.comm.submit(&link.fill_pocket(&request, &output, result)).ok();
-        } else {
-            link.output(&request, &output).ok();
-            link.answer(&request, result);
+            return Some(link.fill_pocket(&request, &output, result));
         }
+        Some(link.fill_store(&request, &output, result))
     }
 }

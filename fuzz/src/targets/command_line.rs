@@ -37,7 +37,7 @@ fn edited(mut input: Input) -> String {
 pub fn command_line(bytes: &[u8]) -> usize {
     let line = match bytes {
         [1..0x80, ..] => String::from_utf8_lossy(bytes).into(),
-        _ => edited(Input(bytes.get(1..).unwrap_or_default())),
+        _ => edited(Input::new(bytes.get(1..).unwrap_or_default())),
     };
     let config = match Config::parse(&line) {
         Ok(config) => config,

@@ -18,13 +18,21 @@ const EDGES: [u64; 12] = [
     0,
 ];
 
-pub struct Input<'a>(pub &'a [u8]);
+pub struct Input<'a> {
+    pub bytes: &'a [u8],
+    /// How often the same bytes were played before. Some numbers grow with it.
+    pub round: u64,
+}
 
-impl Input<'_> {
+impl<'a> Input<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes, round: 0 }
+    }
+
     /// Never the first byte of [`SECRET`], so that no choice spells the secret or its address.
     pub fn byte(&mut self) -> u8 {
-        let (&byte, rest) = self.0.split_first().unwrap_or((&0, &[]));
-        self.0 = rest;
+        let (&byte, rest) = self.bytes.split_first().unwrap_or((&0, &[]));
+        self.bytes = rest;
         byte - u8::from(byte == SECRET[0])
     }
 
@@ -46,7 +54,7 @@ impl Input<'_> {
     pub fn number(&mut self) -> u64 {
         match self.below(8) {
             0 | 1 => self.below(16) as u64,
-            2 => self.byte().into(),
+            2 => u64::from(self.byte()) + self.round,
             3 => u64::from(self.byte()).wrapping_neg(),
             4 => self.pick(&EDGES),
             5 => self.pick(&EDGES).wrapping_add_signed((self.byte() as i8).into()),

@@ -15,6 +15,8 @@ pub const PEERS: [&str; 4] = ["10.0.0.1:80", "[2001:db8::1]:80", "10.0.0.2:80", 
 /// The descriptors that a program is given at the start.
 pub const STREAM: u64 = 3;
 pub const DATAGRAM: u64 = 4;
+/// The first process's ID.
+const FIRST_ID: u64 = 100;
 /// Twins choose descriptors below this, so that programs hit upon them.
 pub const DESCRIPTORS: usize = 12;
 
@@ -34,7 +36,7 @@ const LENGTH: u64 = DATA + 13 * SLOT;
 const STACK: u64 = DATA + 14 * SLOT;
 const WORD: u64 = DATA + 15 * SLOT;
 const SLOTS: usize = 16;
-const BUFFER: u64 = DATA + PAGE;
+pub const BUFFER: u64 = DATA + PAGE;
 const MAPPING: u64 = 0x80_0000;
 const PAGE: u64 = 4096;
 
@@ -122,7 +124,7 @@ pub fn any_call(input: &mut Input) -> Action {
     let [start, size] = [MAPPING, PAGE].map(|it| it + input.below(4) as u64 * PAGE);
     let sharing = input.pick(&[MAP_PRIVATE, MAP_SHARED]) | input.pick(&[MAP_ANONYMOUS, 0]);
     let settings = CLONE_SETTLS | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
-    let calls: [(u32, &[u64]); 32] = [
+    let calls: [(u32, &[u64]); 39] = [
         (__NR_mmap, &[start, size, rights, (sharing | MAP_FIXED).into(), file, 0]),
         (__NR_mmap, &[0, size, rights, sharing.into(), file, 0]),
         (__NR_munmap, &[start, size]),
@@ -153,6 +155,13 @@ pub fn any_call(input: &mut Input) -> Action {
         (__NR_fork, &[]),
         (__NR_vfork, &[]),
         (__NR_execve, &[path, LIST, LIST]),
+        (__NR_getdents64, &[file, BUFFER, 64]),
+        (__NR_fstat, &[file, BUFFER]),
+        (__NR_timer_create, &[0, input.pick(&[0, MESSAGE]), WORD]),
+        (__NR_timer_delete, &[file]),
+        (__NR_rt_sigqueueinfo, &[FIRST_ID, other + input.round, MESSAGE]),
+        (__NR_rt_sigtimedwait, &[LENGTH, BUFFER, 0, 8]),
+        (__NR_epoll_ctl, &[other, 1, file + input.round, VECTOR]),
         (__NR_wait4, &[0, WORD, 0, BUFFER]),
         (input.pick(&[__NR_exit, __NR_brk, __NR_getpid, __NR_arch_prctl]), &[]),
     ];

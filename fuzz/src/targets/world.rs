@@ -7,7 +7,7 @@ use super::comm::Comm;
 use super::input::Input;
 use super::program::{self, DATAGRAM, DESCRIPTORS, PEER, RULES, STREAM};
 use crate::rig::bundle::{self, OTHER, PINNED, PLAIN};
-use crate::rig::{Action, Link, Machine, Outcome, Ram, SECRET, Thread, failure, pool};
+use crate::rig::{Action, Link, Machine, Outcome, SECRET, Thread, failure, pool};
 use linux_raw_sys::general::*;
 use postern_abi::lane::{self, NEW_PROCESS, Op, Request};
 use postern_abi::ring::{self, Entry};
@@ -19,7 +19,7 @@ use zerocopy::IntoBytes;
 /// No input can name it: see `Input::byte`.
 const VAULT: u64 = 0x20a7_a7a7_0000;
 const PRESERVED: u64 = 0x1234_5678_9abc_def0;
-const MAX_TWINS: usize = 8;
+pub const MAX_TWINS: usize = 8;
 /// Few enough that a huge mapping runs out of memory quickly.
 const PAGES: usize = 400;
 
@@ -36,43 +36,56 @@ pub enum Step {
     Signal,
     /// The comm VM answers a request.
     Comm,
+    /// It offers answers to a thread that spins.
+    Offer,
     /// Either kernel forges a ring entry or an index, or makes any hypercall.
     Entry,
     Hypercall,
     /// Pages run short, or the comm VM stops.
     Scarcity,
+    /// The heap is full from here on, and the rest of the input chooses among these steps.
+    FullHeap(&'static [Step]),
 }
 
-struct Twin<'a> {
-    thread: Thread<'a>,
-    last: Outcome,
+pub struct Twin<'a> {
+    pub thread: Thread<'a>,
+    pub last: Outcome,
     /// Its program has set the preserved registers, and not loaded them from a frame since.
     is_marked: bool,
 }
 
 pub struct World<'a> {
-    machine: &'a Machine,
-    input: Input<'a>,
-    twins: Vec<Twin<'a>>,
+    pub machine: &'a Machine,
+    pub input: Input<'a>,
+    pub twins: Vec<Twin<'a>>,
     current: usize,
-    comm: Comm,
+    pub comm: Comm,
     returns: usize,
+    offers_taken: usize,
+}
+
+/// How far a play got.
+pub struct Depth {
+    /// How often a program ran on after a request to its twin.
+    pub returns: usize,
+    /// How often a spinning thread got bytes.
+    pub offers_taken: usize,
 }
 
 impl<'a> World<'a> {
-    /// Returns how often a program ran on after a request to its twin.
-    pub fn play(bytes: &[u8], is_running: bool, steps: &[Step]) -> usize {
-        let mut input = Input(bytes);
+    pub fn play(bytes: &[u8], is_running: bool, steps: &[Step]) -> Depth {
+        let mut input = Input::new(bytes);
         let line = format!("trust={PLAIN}@{RULES} trust={OTHER}@{RULES} trust={PINNED}@{RULES}");
         let link = Link::unregistered(input.pick(&[16, 1, 2]));
         let machine = &Machine::with(bundle::sample(), &Config::parse(&line).unwrap().trust, link);
         let (twins, comm) = Default::default();
-        let mut world = World { machine, input, twins, current: 0, comm, returns: 0 };
+        let mut world =
+            World { machine, input, twins, current: 0, comm, returns: 0, offers_taken: 0 };
         pool::set_limit(PAGES);
         if is_running {
             world.set_up();
         }
-        while !world.input.0.is_empty() {
+        while !world.input.bytes.is_empty() {
             let step = world.input.pick(steps);
             world.take(step);
         }
@@ -81,7 +94,7 @@ impl<'a> World<'a> {
             let found = thread.access(Action::Load(VAULT, SECRET.len()));
             assert!(found.is_none_or(|it| it == SECRET || it == [0; 8]), "private bytes changed");
         }
-        world.returns
+        Depth { returns: world.returns, offers_taken: world.offers_taken }
     }
 
     /// Starts a program with a secret, a connected stream and a datagram socket.
@@ -122,6 +135,9 @@ impl<'a> World<'a> {
         match step {
             Step::Start => self.start(),
             Step::Comm => self.comm.answer(link, &mut self.input),
+            Step::Offer => self.offer(),
+            Step::FullHeap(steps) if self.input.one_in(4) => self.fill_heap(steps),
+            Step::FullHeap(_) => {}
             Step::Entry => self.forge_entry(),
             Step::Hypercall => self.hypercall(),
             Step::Scarcity => match self.input.below(64) {
@@ -133,9 +149,17 @@ impl<'a> World<'a> {
         }
     }
 
-    fn adopt(&mut self, handle: u64, lane: Ram) -> Option<&mut Twin<'a>> {
+    fn adopt(&mut self, handle: u64) -> Option<&mut Twin<'a>> {
         let has_room = self.twins.len() < MAX_TWINS;
-        let thread = has_room.then(|| self.machine.attach_lane(handle, lane))?.ok()?;
+        let thread = has_room.then(|| self.machine.attach(handle))?.ok()?;
+        self.enlist(thread)
+    }
+
+    /// Takes on a thread that has just been attached, or ends it if there are too many.
+    pub fn enlist(&mut self, thread: Thread<'a>) -> Option<&mut Twin<'a>> {
+        if self.twins.len() == MAX_TWINS {
+            return self.machine.system().end(thread.handle).ok().and(None);
+        }
         assert!(self.twins.iter().all(|it| it.thread.handle != thread.handle), "attached twice");
         let id = self.input.instead_of(self.machine.fresh_number() as u64);
         thread.lane.put(offset_of!(lane::Header, result), &id);
@@ -147,7 +171,7 @@ impl<'a> World<'a> {
         let path = self.input.pick(&[PLAIN, PINNED, OTHER, "/bin/none"]);
         let arguments = &["name", "--safe", ""][..self.input.below(4)];
         let edit = self.input.one_in(4).then(|| (self.input.below(64), self.input.byte()));
-        let Some(twin) = self.adopt(NEW_PROCESS, Ram::new(lane::SIZE)) else { return };
+        let Some(twin) = self.adopt(NEW_PROCESS) else { return };
         twin.thread.name_program(path, arguments, &["A=b", "LD_PRELOAD=c"]);
         edit.inspect(|(offset, byte)| twin.thread.lane.put(lane::DATA_OFFSET + offset, byte));
         twin.last = twin.thread.act(program::prepare());
@@ -207,13 +231,20 @@ impl<'a> World<'a> {
             }
             Some(Op::Spawn | Op::Exec) => {
                 let runs_first = self.input.one_in(2);
-                let child = self.adopt(request.args[0], Ram::new(lane::SIZE));
+                let child = self.adopt(request.args[0]);
                 if let Some(child) = child.filter(|_| runs_first) {
                     child.last = child.thread.run();
                 }
                 self.machine.fresh_number() as u64
             }
-            _ => self.input.pick(&[0, 0, 1, descriptor, request.args[2]]),
+            _ => self.input.pick(&[
+                0,
+                0,
+                1,
+                descriptor,
+                descriptor + self.input.round,
+                request.args[2],
+            ]),
         };
         self.twins[index].thread.answer(self.input.instead_of(usual) as i64)
     }
@@ -245,57 +276,58 @@ impl<'a> World<'a> {
         guest.submit(&entry).ok();
     }
 
-    /// What `hypervisor/src/hypercall.rs` calls, with the arguments that it lets through.
-    fn hypercall(&mut self) {
-        const MAX_RANGE: u64 = 1 << 18;
-        let (link, system, input) = (&self.machine.link, self.machine.system(), &mut self.input);
-        let guest = input.pick(&[&link.compute, &link.comm]);
-        let twin = self.twins.get(input.below(MAX_TWINS));
-        let handle = input.instead_of(match twin {
-            Some(Twin { last: Outcome::Asks(request), .. }) if self.current % 2 == 0 => {
-                request.args[0]
-            }
-            _ => twin.map_or(NEW_PROCESS, |it| it.thread.handle),
-        });
-        match input.below(10) {
-            0 | 1 => {
-                // A ring that comes back after the comm VM has stopped has stale indices.
-                self.comm.is_confused |= guest.register().is_ok() && !self.comm.open.is_empty();
-                system.set_clock_page(input.instead_of(0));
-            }
-            2 => drop(guest.kick()),
-            3 => self.forge_entry(),
-            4 | 5 => {
-                let request = self.comm.open.last().copied().unwrap_or_default();
-                let span = input.pick(&[request.input, request.output]);
-                let usual = [request.tag, span.offset.into(), span.length.into()];
-                let [tag, offset, length] = usual.map(|it| input.instead_of(it));
-                let (args, ram) =
-                    ([tag, offset, length % MAX_RANGE], Ram::new((length % MAX_RANGE) as usize));
-                let (result, span) = if input.one_in(2) {
-                    (link.relay().read_store(args, &ram), request.input)
-                } else {
-                    (link.relay().write_store(args, &ram), request.output)
-                };
-                if result.is_ok() && tag == request.tag && !self.comm.is_confused {
-                    let end = u64::from(span.offset) + u64::from(span.length);
-                    assert!(
-                        offset >= span.offset.into() && offset + args[2] <= end,
-                        "out of bounds"
-                    );
-                }
-            }
-            6 => {
-                let index = input.number();
-                assert_eq!(system.program_path(index).is_some(), index < 3);
-            }
-            7 => {
-                // Two threads may be given one lane.
-                let shared = twin.filter(|_| input.one_in(2)).map(|it| it.thread.lane.clone());
-                self.adopt(handle, shared.unwrap_or_else(|| Ram::new(lane::SIZE)));
-            }
-            8 => drop(system.run(handle, input.number())),
-            _ => drop(system.end(handle)),
+    /// The program asks over its stream, and spins while the comm VM offers what it likes.
+    fn offer(&mut self) {
+        let link = &self.machine.link;
+        let Some(twin) = self.twins.first_mut().filter(|it| it.thread.is_idle()) else { return };
+        twin.last = twin.thread.begin(__NR_write, &[STREAM, PEER, 1]);
+        if !twin.thread.is_idle() {
+            return;
         }
+        self.comm.listen(link);
+        for _ in 0..self.input.below(4).min(link.comm.capacity as usize) {
+            if let Some(answer) = self.comm.prepare_answer(link, &mut self.input) {
+                link.comm.offer(&answer);
+            }
+        }
+        if self.input.one_in(8) {
+            let tail = link.comm.ram.get::<ring::Header>(0).offer_tail;
+            let forged = self.input.pick(&[tail.wrapping_add(1), tail.wrapping_sub(1), 1 << 31]);
+            link.comm.ram.put(offset_of!(ring::Header, offer_tail), &forged);
+        }
+        let spins = self.machine.spins();
+        twin.last = twin.thread.begin(__NR_read, &[STREAM, program::BUFFER, 9000]);
+        self.offers_taken +=
+            usize::from(self.machine.spins() > spins && matches!(twin.last, Outcome::Returns(1..)));
+        link.comm.kick().ok();
+    }
+
+    /// With the heap full, the rest of the input is played over and over. Whatever it adds to the
+    /// heap must come to an end: the hypervisor has only a reserve left.
+    fn fill_heap(&mut self, steps: &[Step]) {
+        const ROUNDS: u64 = 24;
+        const LONGEST: usize = 64;
+        let rest = std::mem::take(&mut self.input.bytes);
+        pool::set_limit(0);
+        let sizes = [0, 1, 2, 3].map(|period| {
+            for round in period * ROUNDS..(period + 1) * ROUNDS {
+                self.input = Input { bytes: &rest[..rest.len().min(LONGEST)], round };
+                while !self.input.bytes.is_empty() {
+                    let step = self.input.pick(steps);
+                    self.take(step);
+                }
+                // Guests that fall behind are held to other limits, which the relay's tests check.
+                self.machine.link.compute.take();
+                self.comm.listen(&self.machine.link);
+                self.comm
+                    .open
+                    .iter()
+                    .for_each(|request| self.machine.link.answer(request, failure(EAGAIN)));
+                self.comm.open.clear();
+            }
+            pool::object_bytes()
+        });
+        assert!(!sizes.is_sorted_by(|a, b| a < b), "a full heap keeps growing: {sizes:?}");
+        pool::set_limit(PAGES);
     }
 }
