@@ -117,7 +117,7 @@ impl Window for GuestRange {
 ///
 /// # Safety
 /// Both ranges must be mapped, and the caller must be free to change `to`.
-unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
+pub unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
     // SAFETY: as the caller promised.
     unsafe {
         asm!("rep movsq", "mov rcx, {tail}", "rep movsb", tail = in(reg) length % 8,

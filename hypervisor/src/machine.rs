@@ -1,11 +1,14 @@
 //! What the boot decided. It never changes afterwards, and both cores read it.
 
+use alloc::{string::String, vec::Vec};
+
 use postern_abi::bundle::Bundle;
 use postern_config::Config;
 use postern_platform::Role;
 use postern_platform::nic::Nic;
 
 use crate::hardware::ecam::PciSpace;
+use crate::hardware::iommu_events::EventLog;
 use crate::vm::Description;
 
 pub struct Machine {
@@ -14,6 +17,10 @@ pub struct Machine {
     pub bundle: Option<Bundle<'static>>,
     pub pci: PciSpace,
     pub nic: Nic,
+    pub iommu_events: Vec<EventLog>,
+    /// The risk that the options have accepted, if any.
+    #[expect(dead_code)]
+    pub warning: Option<String>,
     pub compute: Description,
     pub comm: Description,
 }

@@ -8,12 +8,13 @@ use alloc::boxed::Box;
 use core::cell::RefCell;
 
 use postern_base::frame::{PAGE_SIZE, Page};
+use postern_platform::errata::Barriers;
 use postern_platform::vmcb::{Vmcb, exit, has_error_code};
 use postern_process::System;
 use postern_process::processor::{Context, Exit, GuestPage, Processor};
 
 use crate::guest_memory::GuestMemory;
-use crate::hardware::{clock, cpu, svm, vector};
+use crate::hardware::{barriers::Guard, clock, cpu, svm, vector};
 use crate::machine::Machine;
 use crate::{heap, hypercall, vdso};
 
@@ -32,6 +33,7 @@ struct ComputeCore {
     state: RefCell<State>,
     format: vector::Format,
     memory: GuestMemory,
+    guard: Guard,
 }
 
 /// The trusted processes, if there is a bundle. Call this on the compute core.
@@ -41,7 +43,7 @@ pub fn start(machine: &'static Machine) -> Option<&'static System> {
     vmcb.set_up_trusted();
     let state = RefCell::new(State { vmcb, guest_features: None });
     let (format, memory) = (vector::Format::detect(), machine.compute.memory);
-    let core = Box::new(ComputeCore { state, format, memory });
+    let core = Box::new(ComputeCore { state, format, memory, guard: Guard::new() });
     Some(Box::leak(Box::new(System::new(bundle, &machine.config.trust, &hypercall::RELAY, core))))
 }
 
@@ -61,6 +63,7 @@ impl Processor for ComputeCore {
             *guest_features = Some(unsafe { self.format.load(&context.vector) });
             (vmcb.state.fs.base, vmcb.state.gs.base) = (context.fs_base, context.gs_base);
             svm::vmload(vmcb);
+            self.guard.before_thread();
         }
         // All trusted processes share one ASID.
         if is_stale || vmcb.state.cr3 != root {
@@ -74,14 +77,14 @@ impl Processor for ComputeCore {
         (vmcb.control.event_injection, vmcb.control.interrupt_shadow) = (0, 0);
         // SAFETY: at CPL 3 the thread reaches only what its page tables map, and `start` has made
         // everything that would leave CPL 3 exit.
-        unsafe { svm::run(vmcb, &mut registers) };
+        unsafe { svm::run(vmcb, &mut registers, Barriers::empty()) };
         copy_registers!(thread, registers);
         copy_registers!(thread, vmcb.state, rax rsp rip rflags);
 
         let control = &vmcb.control;
         let vector = match control.exit_code {
             // It is still pending, and the compute VM takes it as soon as it runs.
-            exit::INTERRUPT | exit::NMI | exit::INIT => return Exit::Interrupt,
+            exit::INTERRUPT | exit::NMI | exit::SMI | exit::INIT => return Exit::Interrupt,
             code @ exit::EXCEPTION..exit::INTERRUPT => (code - exit::EXCEPTION) as u8,
             _ => return Exit::Exception { vector: GENERAL_PROTECTION, error_code: 0, address: 0 },
         };
@@ -96,6 +99,7 @@ impl Processor for ComputeCore {
     fn unload(&self, context: &mut Context) {
         if let Some(features) = self.state.borrow_mut().guest_features.take() {
             self.format.unload(&mut context.vector, features);
+            self.guard.after_thread();
         }
     }
 

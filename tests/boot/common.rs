@@ -1,5 +1,6 @@
 //! What several topics need.
 
+use anyhow::Context;
 use postern_tests::{Machine, Result};
 
 pub const CURL: &str = "/usr/bin/curl";
@@ -23,6 +24,13 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
 /// The SHA-256 of a file in the guest.
 pub fn guest_sha256(machine: &mut Machine, path: &str) -> Result<String> {
     Ok(machine.run(["sha256sum", path])?.success().chars().take(64).collect())
+}
+
+/// The answer to a command of QEMU's monitor.
+pub fn monitor(machine: &mut Machine, command: &str) -> Result<String> {
+    let text =
+        machine.qmp("human-monitor-command", serde_json::json!({ "command-line": command }))?;
+    Ok(text.as_str().context("the monitor gave no text")?.to_owned())
 }
 
 pub fn holds(haystack: &[u8], needle: &str) -> bool {

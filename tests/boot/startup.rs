@@ -36,8 +36,8 @@ fn no_nested_paging() {
 }
 
 #[test]
-fn no_x2apic() {
-    assert_stops(cpu("x2apic=off"), "x2APIC");
+fn no_rdrand() {
+    assert_stops(cpu("rdrand=off"), "RDRAND");
 }
 
 #[test]

@@ -41,6 +41,8 @@ pub struct Config {
     pub bundle_digest: Option<[u8; 32]>,
     pub nic: Option<Bdf>,
     pub hide: Vec<Bdf>,
+    /// Whether the compute VM may keep devices that could reach the NIC past the IOMMU.
+    pub accepts_peer_dma: bool,
     /// In bytes, a multiple of 2 MiB.
     pub comm_memory: u64,
     /// In bytes, a multiple of 2 MiB.
@@ -83,6 +85,7 @@ impl Default for Config {
             bundle_digest: None,
             nic: None,
             hide: Vec::new(),
+            accepts_peer_dma: false,
             comm_memory: 128 * MIB,
             trusted_memory: 256 * MIB,
             log: LevelFilter::Info,
@@ -117,6 +120,10 @@ impl Config {
             }
             "nic" => self.nic = Some(value.parse()?),
             "hide" => self.hide.push(value.parse()?),
+            "peer_dma" if matches!(value, "accept" | "refuse") => {
+                self.accepts_peer_dma = value == "accept"
+            }
+            "peer_dma" => return Err("accept or refuse"),
             "comm_mem" => {
                 self.comm_memory = values::size(value, 32 * MIB..=2 * GIB)
                     .ok_or("a size from 32M to 2G, in steps of 2M")?
@@ -130,7 +137,11 @@ impl Config {
                     value.parse().or(Err("error, warn, info, debug or trace"))?;
                 self.log = level.to_level_filter();
             }
-            _ => return Err("trust=, bundle=, nic=, hide=, comm_mem=, trusted_mem= or log="),
+            _ => {
+                return Err(
+                    "trust=, bundle=, nic=, hide=, peer_dma=, comm_mem=, trusted_mem= or log=",
+                );
+            }
         }
         if self.nic.is_some_and(|nic| self.hide.contains(&nic)) {
             return Err("different functions in nic= and hide=");

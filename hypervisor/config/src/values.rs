@@ -11,6 +11,13 @@ const LARGE_PAGE: u64 = 2 * MIB;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bdf(pub u16);
 
+impl Bdf {
+    /// Function 0 of the same device.
+    pub fn device(self) -> Self {
+        Self(self.0 & !7)
+    }
+}
+
 impl FromStr for Bdf {
     type Err = Expected;
 

@@ -7,6 +7,7 @@ use core::ops::Range;
 
 use crate::bytes::{get, put, records};
 use crate::memory::MIB;
+use crate::policy::port::{FULL_RESET, RESET};
 use crate::{Result, fail};
 
 const HEADER: usize = 36;
@@ -14,9 +15,42 @@ const LENGTH: usize = 4;
 const CHECKSUM: usize = 9;
 
 /// Tables that the compute VM does not get. They describe the IOMMU, memory-mapped PCI
-/// configuration, the HPET, or cores and memory that it does not have. The MADT ("APIC") is replaced.
-const WITHHELD: [&[u8; 4]; 9] =
-    [b"APIC", b"IVRS", b"MCFG", b"HPET", b"SRAT", b"SLIT", b"MSCT", b"HMAT", b"CRAT"];
+/// configuration, the HPET, or cores and memory that it does not have. The first two are replaced.
+const WITHHELD: [&[u8; 4]; 10] =
+    [b"APIC", b"FACP", b"IVRS", b"MCFG", b"HPET", b"SRAT", b"SLIT", b"MSCT", b"HMAT", b"CRAT"];
+
+/// Offsets in the root pointer (ACPI 5.2.5.3).
+mod rsdp {
+    pub const CHECKSUM: usize = 8;
+    /// Also the size of the part that `CHECKSUM` covers.
+    pub const LENGTH: usize = 20;
+    pub const XSDT: usize = 24;
+    pub const WHOLE_CHECKSUM: usize = 32;
+    pub const SIZE: usize = 36;
+}
+
+/// Offsets in the FADT (ACPI 5.2.9). A pair is a 32-bit field and the wider one that overrides it.
+mod fadt {
+    pub const DSDT: (usize, usize) = (40, 140);
+    pub const SMI_PORT: usize = 48;
+    pub const ACPI_ENABLE: usize = 52;
+    pub const PM1A_CONTROL: (usize, usize) = (64, 172);
+    pub const PM1B_CONTROL: (usize, usize) = (68, 184);
+    pub const TIMER: (usize, usize) = (76, 208);
+    pub const FLAGS: usize = 112;
+    pub const RESET_REGISTER: usize = 116;
+    pub const RESET_VALUE: usize = 128;
+    /// In `FLAGS`.
+    pub const HAS_RESET_REGISTER: u32 = 1 << 10;
+}
+
+/// A generic address (ACPI 5.2.3.2) starts with its space, and has the address at this offset.
+const GENERIC_ADDRESS: usize = 4;
+const PORT_SPACE: u8 = 1;
+
+const MCFG_ENTRIES: usize = 44;
+const MCFG_ENTRY: usize = 16;
+const HPET_ADDRESS: usize = 44;
 
 const MADT_ENTRIES: usize = 44;
 const LOCAL_APIC: u8 = 0;
@@ -33,8 +67,14 @@ struct Table<'a> {
     bytes: &'a [u8],
 }
 
+/// The addresses of the two root tables; zero for one that the firmware does not have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Root {
+    pub xsdt: u64,
+    pub rsdt: u64,
+}
+
 pub struct Acpi<'a> {
-    root: Table<'a>,
     tables: Vec<Table<'a>>,
     dsdt: Option<Table<'a>>,
 }
@@ -47,6 +87,8 @@ pub struct Power {
     pub controls: Vec<SleepControl>,
     /// The SMI command port, and the command that hands the machine to ACPI.
     pub smi: Option<(u16, u8)>,
+    /// The firmware's reset register, if it is a port.
+    pub reset_port: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,21 +115,27 @@ impl Ecam {
 
 impl<'a> Acpi<'a> {
     /// Finds the tables. `read` returns physical memory, given an address and a length.
-    pub fn parse(rsdp: &[u8], read: impl Fn(u64, usize) -> Option<&'a [u8]>) -> Result<Self> {
+    pub fn parse(root: Root, read: impl Fn(u64, usize) -> Option<&'a [u8]>) -> Result<Self> {
         let table = |address| {
             let length = get::<u32>(read(address, HEADER)?, LENGTH)? as usize;
             Some(Table { address, bytes: read(address, length).filter(|_| length >= HEADER)? })
         };
-        let xsdt = get::<u64>(rsdp, 24).and_then(table).map(|root| (root, 8));
-        let rsdt = || Some((table(get::<u32>(rsdp, 16)?.into())?, 4));
+        let xsdt = table(root.xsdt).map(|root| (root, size_of::<u64>()));
+        let rsdt = || table(root.rsdt).map(|root| (root, size_of::<u32>()));
         let Some((root, width)) = xsdt.or_else(rsdt) else {
             fail!("the firmware has no ACPI tables: enable ACPI in its set-up");
         };
         let addresses = root.bytes[HEADER..].chunks_exact(width);
-        let tables = addresses.filter_map(|entry| table(pointer(entry, 0, 0)?)).collect();
-        let mut acpi = Self { root, tables, dsdt: None };
-        acpi.dsdt = acpi.find(b"FACP").and_then(|fadt| table(pointer(fadt, 140, 40)?));
+        let tables = addresses.filter_map(|entry| table(pointer(entry, (0, 0))?)).collect();
+        let mut acpi = Self { tables, dsdt: None };
+        acpi.dsdt = acpi.find(b"FACP").and_then(|it| table(pointer(it, fadt::DSDT)?));
         Ok(acpi)
+    }
+
+    /// From copies of the tables, as Linux shows them.
+    pub fn from_copies(copies: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let tables: Vec<_> = copies.into_iter().map(|bytes| Table { address: 0, bytes }).collect();
+        Self { dsdt: tables.iter().find(|it| it.bytes.starts_with(b"DSDT")).copied(), tables }
     }
 
     pub fn find(&self, signature: &[u8; 4]) -> Option<&'a [u8]> {
@@ -100,7 +148,7 @@ impl<'a> Acpi<'a> {
             let (head, entries) = madt.split_at_checked(MADT_ENTRIES)?;
             Some((head, records(entries, |entry| get::<u8>(entry, 1).map(usize::from))?))
         });
-        Ok(parts.ok_or("ACPI's table of processors (MADT) is missing or malformed")?)
+        Ok(parts.ok_or("ACPI's table of processors (MADT) is malformed: update the firmware")?)
     }
 
     /// The APIC IDs of the enabled processors.
@@ -116,33 +164,40 @@ impl<'a> Acpi<'a> {
     }
 
     pub fn ecam(&self) -> Result<Ecam> {
-        let entries = self.find(b"MCFG").and_then(|mcfg| mcfg.get(44..)).unwrap_or_default();
+        let entries =
+            self.find(b"MCFG").and_then(|mcfg| mcfg.get(MCFG_ENTRIES..)).unwrap_or_default();
         match (get(entries, 0), get::<[u8; 4]>(entries, 8)) {
-            (Some(base), Some([0, 0, first, last])) if entries.len() < 32 => {
+            (Some(base), Some([0, 0, first, last])) if entries.len() < 2 * MCFG_ENTRY => {
                 Ok(Ecam { base, buses: first.into()..u16::from(last) + 1 })
             }
-            _ => fail!("ACPI's MCFG table must describe exactly one PCI segment, number 0"),
+            _ => fail!(
+                "ACPI's MCFG table does not describe just PCI segment 0: look in the firmware's set-up for a setting that limits it to one"
+            ),
         }
     }
 
     pub fn power(&self) -> Result<Power> {
-        let fadt = self.find(b"FACP").unwrap_or_default();
-        let port = |legacy, extended| {
-            // A generic address: the space, where 1 is ports, and at offset 4 the address.
-            let address = match get::<u8>(fadt, extended) {
-                Some(1) => pointer(fadt, extended + 4, legacy)?,
-                _ => get::<u32>(fadt, legacy)?.into(),
-            };
-            u16::try_from(address).ok().filter(|port| (1..u16::MAX).contains(port))
+        let table = self.find(b"FACP").unwrap_or_default();
+        let generic = |at| match get(table, at) {
+            Some(PORT_SPACE) => get::<u64>(table, at + GENERIC_ADDRESS).filter(|&port| port != 0),
+            _ => None,
         };
-        let (Some(timer_port), Some(pm1a)) = (port(76, 208), port(64, 172)) else {
-            fail!("ACPI's FADT names no timer port or no sleep control port; Postern needs both");
+        let valid = |port| u16::try_from(port).ok().filter(|port| (1..u16::MAX).contains(port));
+        let port =
+            |(narrow, wide)| valid(generic(wide).or(get::<u32>(table, narrow).map(u64::from))?);
+        let (Some(timer_port), Some(pm1a)) = (port(fadt::TIMER), port(fadt::PM1A_CONTROL)) else {
+            fail!("ACPI's FADT names no timer port or no sleep control port: update the firmware");
         };
         let types = self.code().find_map(|table| power_off_types(table.bytes));
-        let ports = [pm1a].into_iter().chain(port(68, 184)).enumerate();
+        let ports = [pm1a].into_iter().chain(port(fadt::PM1B_CONTROL)).enumerate();
         let control = |(i, port)| SleepControl { port, power_off: types.map(|t: [u8; 2]| t[i]) };
-        let smi = get::<u16>(fadt, 48).filter(|&port| port != 0).zip(get(fadt, 52));
-        Ok(Power { timer_port, controls: ports.map(control).collect(), smi })
+        let smi_port = get::<u16>(table, fadt::SMI_PORT).filter(|&port| port != 0);
+        Ok(Power {
+            timer_port,
+            controls: ports.map(control).collect(),
+            smi: smi_port.zip(get(table, fadt::ACPI_ENABLE)),
+            reset_port: generic(fadt::RESET_REGISTER).and_then(valid),
+        })
     }
 
     /// The tables that hold AML.
@@ -160,38 +215,55 @@ impl<'a> Acpi<'a> {
     /// The address of each HPET's registers.
     pub fn hpets(&self) -> impl Iterator<Item = u64> {
         let tables = self.tables.iter().filter(|table| table.bytes.starts_with(b"HPET"));
-        tables.filter_map(|table| get(table.bytes, 44))
+        tables.filter_map(|table| get(table.bytes, HPET_ADDRESS))
     }
 
-    /// A root pointer, an XSDT and a MADT with the one processor `apic_id`, to be put at `address`.
-    /// The other tables stay where the firmware has them.
+    /// A root pointer, an XSDT, a FADT and a MADT with the one processor `apic_id`, to be put at
+    /// `address`. The other tables stay where the firmware has them.
     pub fn for_compute(&self, address: u64, apic_id: u32) -> Result<Vec<u8>> {
-        const RSDP_SIZE: usize = 36;
         const XSDT_OFFSET: usize = 64;
 
         let (head, mut entries) = self.madt()?;
         entries.retain(|entry| processor(entry).is_none_or(|found| found == (apic_id, true)));
         let madt = finish([head, &entries.concat()].concat());
+        let fadt = with_standard_reset(self.find(b"FACP").ok_or("ACPI has no FADT")?);
 
         let withheld = |table: &&Table| WITHHELD.iter().any(|name| table.bytes.starts_with(*name));
         let kept: Vec<_> = self.tables.iter().filter(|table| !withheld(table)).collect();
-        let madt_address = address + (XSDT_OFFSET + HEADER + 8 * (kept.len() + 1)) as u64;
-        let mut xsdt = [b"XSDT", &self.root.bytes[LENGTH..HEADER]].concat();
-        let addresses = kept.iter().map(|table| table.address).chain([madt_address]);
-        xsdt.extend(addresses.flat_map(u64::to_le_bytes));
+        let at_fadt = address + (XSDT_OFFSET + HEADER + size_of::<u64>() * (kept.len() + 2)) as u64;
+        let own = [at_fadt, at_fadt + fadt.len() as u64];
+        let mut xsdt = vec![0; HEADER];
+        put(&mut xsdt, 0, *b"XSDT\0\0\0\0\x01\0POSTRN");
+        xsdt.extend(
+            own.into_iter().chain(kept.iter().map(|it| it.address)).flat_map(u64::to_le_bytes),
+        );
 
-        let mut rsdp = vec![0; XSDT_OFFSET];
-        put(&mut rsdp, 0, *b"RSD PTR \0POSTRN\x02");
-        put(&mut rsdp, 20, RSDP_SIZE as u32);
-        put(&mut rsdp, 24, address + XSDT_OFFSET as u64);
-        rsdp[8] = checksum(&rsdp[..20]);
-        rsdp[32] = checksum(&rsdp[..RSDP_SIZE]);
-        Ok([rsdp, finish(xsdt), madt].concat())
+        let mut root = vec![0; XSDT_OFFSET];
+        put(&mut root, 0, *b"RSD PTR \0POSTRN\x02");
+        put(&mut root, rsdp::LENGTH, rsdp::SIZE as u32);
+        put(&mut root, rsdp::XSDT, address + XSDT_OFFSET as u64);
+        root[rsdp::CHECKSUM] = checksum(&root[..rsdp::LENGTH]);
+        root[rsdp::WHOLE_CHECKSUM] = checksum(&root[..rsdp::SIZE]);
+        Ok([root, finish(xsdt), fadt, madt].concat())
     }
 }
 
+/// The FADT with port 0xCF9 as its reset register, which every AMD chipset has. Most firmware names
+/// its SMI port instead, and no guest may run the firmware.
+fn with_standard_reset(original: &[u8]) -> Vec<u8> {
+    const BYTE_WIDE_PORT: [u8; GENERIC_ADDRESS] = [PORT_SPACE, 8, 0, 1];
+    let mut table = original.to_vec();
+    table.resize(table.len().max(fadt::RESET_VALUE + 1), 0);
+    let flags = get(&table, fadt::FLAGS).unwrap_or(0) | fadt::HAS_RESET_REGISTER;
+    put(&mut table, fadt::FLAGS, flags);
+    put(&mut table, fadt::RESET_REGISTER, BYTE_WIDE_PORT);
+    put(&mut table, fadt::RESET_REGISTER + GENERIC_ADDRESS, u64::from(RESET));
+    put(&mut table, fadt::RESET_VALUE, FULL_RESET);
+    finish(table)
+}
+
 /// The 64-bit address at `wide` or, if that is absent or zero, the 32-bit one at `narrow`.
-fn pointer(bytes: &[u8], wide: usize, narrow: usize) -> Option<u64> {
+fn pointer(bytes: &[u8], (narrow, wide): (usize, usize)) -> Option<u64> {
     get(bytes, wide).filter(|&address| address != 0).or(get::<u32>(bytes, narrow).map(u64::from))
 }
 

@@ -6,15 +6,15 @@ use alloc::vec::Vec;
 /// Longer lines are split.
 pub const MAX_LINE: usize = 256;
 
-pub const DATA: u16 = 0;
-pub const LINE_CONTROL: u16 = 3;
-pub const LINE_STATUS: u16 = 5;
+const DATA: u16 = 0;
+const LINE_CONTROL: u16 = 3;
+const LINE_STATUS: u16 = 5;
 /// In `LINE_CONTROL`: `DATA` is the baud rate's divisor.
-pub const DIVISOR_LATCH: u8 = 0x80;
+const DIVISOR_LATCH: u8 = 0x80;
 /// In `LINE_STATUS`: there is room for a byte.
-pub const READY: u8 = 0x20;
+const READY: u8 = 0x20;
 /// In `LINE_STATUS`: the last byte has left.
-pub const IDLE: u8 = 0x40;
+const IDLE: u8 = 0x40;
 
 #[derive(Default)]
 pub struct Console {

@@ -7,7 +7,6 @@ use core::ops::Range;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::bytes::{get, records};
 use crate::memory::{PAGE, RangeSet};
 
 const BOOT_SERVICES_CODE: u32 = 3;
@@ -22,10 +21,14 @@ pub struct Descriptor {
     start: u64,
     _virtual_start: u64,
     pages: u64,
-    _attributes: u64,
+    attributes: u64,
 }
 
 impl Descriptor {
+    pub fn new(kind: u32, start: u64, pages: u64, attributes: u64) -> Self {
+        Self { kind, _padding: 0, start, _virtual_start: 0, pages, attributes }
+    }
+
     pub fn range(&self) -> Range<u64> {
         self.start..self.start.saturating_add(self.pages.saturating_mul(PAGE))
     }
@@ -34,17 +37,10 @@ impl Descriptor {
 #[derive(Debug)]
 pub struct Efi {
     pub system_table: u64,
-    map: Vec<Descriptor>,
+    pub map: Vec<Descriptor>,
 }
 
 impl Efi {
-    /// From the bodies of multiboot2's two tags.
-    pub(crate) fn parse(system_table: &[u8], map: &[u8]) -> Option<Self> {
-        let entries = records(map.get(8..)?, |_| get::<u32>(map, 0).map(|size| size as usize))?;
-        let map = entries.into_iter().map(|entry| get(entry, 0)).collect::<Option<_>>()?;
-        Some(Self { system_table: get(system_table, 0)?, map })
-    }
-
     /// GRUB calls this memory free, but it holds tables that Linux will read.
     pub fn boot_services(&self) -> RangeSet {
         let is_used = |it: &&Descriptor| matches!(it.kind, BOOT_SERVICES_CODE | BOOT_SERVICES_DATA);

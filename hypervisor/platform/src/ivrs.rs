@@ -9,6 +9,27 @@ use crate::bytes::{get, records};
 
 const BLOCKS: usize = 48;
 
+/// Types of block, and offsets in them (IOMMU 5.2.2).
+mod block {
+    pub const BASIC_UNIT: u8 = 0x10;
+    pub const UNIT: u8 = 0x11;
+    pub const MIXED_UNIT: u8 = 0x40;
+    pub const UNITY_ALL: u8 = 0x20;
+    pub const UNITY_ONE: u8 = 0x21;
+    pub const UNITY_RANGE: u8 = 0x22;
+
+    pub const FLAGS: usize = 1;
+    pub const LENGTH: usize = 2;
+    pub const ID: usize = 4;
+    pub const LAST_ID: usize = 6;
+    pub const REGISTERS: usize = 8;
+    pub const SEGMENT: usize = 16;
+    pub const UNITY_MEMORY: usize = 16;
+    pub const BASIC_ENTRIES: usize = 24;
+    pub const FEATURES: usize = 24;
+    pub const ENTRIES: usize = 40;
+}
+
 /// One IOMMU.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Unit {
@@ -36,31 +57,39 @@ pub struct Unity {
     pub range: Range<u64>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Ivrs {
     pub units: Vec<Unit>,
     pub specials: Vec<Special>,
     pub unity: Vec<Unity>,
     /// The functions that some IOMMU serves, and the ID that their requests carry instead, if any.
     served: Vec<(RangeInclusive<u16>, Option<u16>)>,
+    /// The registers of the units that can send interrupts to an x2APIC.
+    with_x2apic: Vec<u64>,
 }
 
 impl Ivrs {
     /// `None` if the table is malformed or names a PCI segment other than 0.
     pub fn parse(table: &[u8]) -> Option<Self> {
         let mut ivrs = Self::default();
-        for block in records(table.get(BLOCKS..)?, |block| get::<u16>(block, 2).map(usize::from))? {
-            let (id, last_id) = (get(block, 4)?, get(block, 6)?);
-            match block[0] {
-                0x10 => ivrs.add_unit(block, 24)?,
-                0x11 | 0x40 => ivrs.add_unit(block, 40)?,
-                0x20 => ivrs.add_unity(block, 0..=u16::MAX)?,
-                0x21 => ivrs.add_unity(block, id..=id)?,
-                0x22 => ivrs.add_unity(block, id..=last_id)?,
+        let length = |bytes: &[u8]| get::<u16>(bytes, block::LENGTH).map(usize::from);
+        for bytes in records(table.get(BLOCKS..)?, length)? {
+            let (id, last_id) = (get(bytes, block::ID)?, get(bytes, block::LAST_ID)?);
+            match bytes[0] {
+                block::BASIC_UNIT => ivrs.add_unit(bytes, block::BASIC_ENTRIES)?,
+                block::UNIT | block::MIXED_UNIT => ivrs.add_unit(bytes, block::ENTRIES)?,
+                block::UNITY_ALL => ivrs.add_unity(bytes, 0..=u16::MAX)?,
+                block::UNITY_ONE => ivrs.add_unity(bytes, id..=id)?,
+                block::UNITY_RANGE => ivrs.add_unity(bytes, id..=last_id)?,
                 _ => {}
             }
         }
         Some(ivrs)
+    }
+
+    /// Whether the firmware says that every IOMMU can send interrupts to an x2APIC.
+    pub fn has_x2apic(&self) -> bool {
+        self.units.iter().all(|unit| self.with_x2apic.contains(&unit.registers))
     }
 
     /// Every ID that requests of `function` may carry; none if no IOMMU serves it.
@@ -69,35 +98,46 @@ impl Ivrs {
         entries.flat_map(move |&(_, alias)| [function].into_iter().chain(alias))
     }
 
-    fn add_unity(&mut self, block: &[u8], ids: RangeInclusive<u16>) -> Option<()> {
-        let [start, length]: [u64; 2] = get(block, 16)?;
+    fn add_unity(&mut self, bytes: &[u8], ids: RangeInclusive<u16>) -> Option<()> {
+        let [start, length]: [u64; 2] = get(bytes, block::UNITY_MEMORY)?;
         self.unity.push(Unity { ids, range: start..start.checked_add(length)? });
         Some(())
     }
 
-    fn add_unit(&mut self, block: &[u8], header: usize) -> Option<()> {
-        let unit = Unit { id: get(block, 4)?, registers: get(block, 8)?, flags: get(block, 1)? };
-        get::<u16>(block, 16).filter(|&segment| segment == 0)?;
+    fn add_unit(&mut self, bytes: &[u8], entries: usize) -> Option<()> {
+        const HAS_X2APIC: u64 = 1 << 2;
+        let (header, entries) = bytes.split_at_checked(entries)?;
+        let (id, flags) = (get(header, block::ID)?, get(header, block::FLAGS)?);
+        let unit = Unit { id, registers: get(header, block::REGISTERS)?, flags };
+        get::<u16>(header, block::SEGMENT).filter(|&segment| segment == 0)?;
+        if get(header, block::FEATURES).is_some_and(|features: u64| features & HAS_X2APIC != 0) {
+            self.with_x2apic.push(unit.registers);
+        }
         // Firmware describes each IOMMU once in every format that it knows.
         if self.units.iter().all(|known| known.registers != unit.registers) {
             self.units.push(unit);
         }
         let mut open_range = None;
-        for entry in records(block.get(header..)?, entry_length)? {
-            let (id, flags) = (get(entry, 1)?, get(entry, 3)?);
+        for entry in records(entries, entry_length)? {
+            let (id, flags) = (get(entry, entry::ID)?, get(entry, entry::FLAGS)?);
             match entry[0] {
                 entry::ALL => self.served.push((0..=u16::MAX, None)),
                 entry::ONE | entry::EXTENDED => self.served.push((id..=id, None)),
-                entry::ALIAS => self.served.push((id..=id, get(entry, 5))),
+                entry::ALIAS => self.served.push((id..=id, get(entry, entry::SOURCE_ID))),
                 entry::START | entry::EXTENDED_START => open_range = Some((id, None)),
-                entry::ALIAS_START => open_range = Some((id, get(entry, 5))),
+                entry::ALIAS_START => open_range = Some((id, get(entry, entry::SOURCE_ID))),
                 entry::END => {
                     let (first, alias) = open_range.take()?;
                     self.served.push((first..=id, alias));
                 }
                 entry::SPECIAL => {
-                    let io_apic = (entry[7] == entry::VARIETY_IO_APIC).then_some(entry[4]);
-                    self.specials.push(Special { id: get(entry, 5)?, io_apic, flags });
+                    let io_apic =
+                        (entry[entry::VARIETY] == entry::IO_APIC).then_some(entry[entry::HANDLE]);
+                    self.specials.push(Special {
+                        id: get(entry, entry::SOURCE_ID)?,
+                        io_apic,
+                        flags,
+                    });
                 }
                 entry::ACPI_DEVICE => self.specials.push(Special { id, io_apic: None, flags }),
                 _ => {}
@@ -107,7 +147,7 @@ impl Ivrs {
     }
 }
 
-/// Types of device entry (IOMMU 5.2.2.2).
+/// Types of device entry, and offsets in them (IOMMU 5.2.2.2).
 mod entry {
     pub const ALL: u8 = 0x01;
     pub const ONE: u8 = 0x02;
@@ -119,14 +159,25 @@ mod entry {
     pub const EXTENDED_START: u8 = 0x47;
     pub const SPECIAL: u8 = 0x48;
     pub const ACPI_DEVICE: u8 = 0xf0;
-    pub const VARIETY_IO_APIC: u8 = 1;
+
+    pub const ID: usize = 1;
+    pub const FLAGS: usize = 3;
+    pub const HANDLE: usize = 4;
+    pub const SOURCE_ID: usize = 5;
+    pub const VARIETY: usize = 7;
+    /// The length of the name that follows it.
+    pub const NAME_LENGTH: usize = 21;
+    /// A variety.
+    pub const IO_APIC: u8 = 1;
 }
 
 fn entry_length(entry: &[u8]) -> Option<usize> {
     match *entry.first()? {
         ..0x40 => Some(4),
         0x40..0x80 => Some(8),
-        entry::ACPI_DEVICE => Some(22 + usize::from(get::<u8>(entry, 21)?)),
+        entry::ACPI_DEVICE => {
+            Some(entry::NAME_LENGTH + 1 + usize::from(get::<u8>(entry, entry::NAME_LENGTH)?))
+        }
         _ => None,
     }
 }

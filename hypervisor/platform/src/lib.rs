@@ -14,6 +14,7 @@ pub mod acpi;
 mod bytes;
 pub mod console;
 pub mod efi;
+pub mod errata;
 pub mod iommu;
 pub mod ivrs;
 pub mod limiter;
@@ -23,7 +24,9 @@ pub mod multiboot;
 pub mod nic;
 pub mod page_table;
 pub mod pci;
+pub mod plan;
 pub mod policy;
+pub mod processor;
 pub mod screen;
 pub mod vmcb;
 

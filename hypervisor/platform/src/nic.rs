@@ -2,9 +2,8 @@
 
 use postern_config::Bdf;
 
-use crate::Role;
 use crate::pci::{
-    COMMAND, ConfigSpace, DECODE_MEMORY, DISABLE_INTX, ETHERNET, FIRST_BAR, Function, Owner,
+    COMMAND, ConfigSpace, DECODE_MEMORY, DISABLE_INTX, ETHERNET, FIRST_BAR, Function,
 };
 
 /// Capabilities, and offsets in them.
@@ -20,6 +19,12 @@ const HAS_FUNCTION_RESET: u32 = 1 << 28;
 const RESET_FUNCTION: u32 = 1 << 15;
 const BRIDGE_CONTROL: u16 = 0x3e;
 const RESET_BUS: u32 = 1 << 6;
+
+const AMD: u16 = 0x1022;
+const INTEL: u16 = 0x8086;
+/// These offer a function-level reset, and hang in it: see `quirk_no_flr` in Linux.
+const BROKEN_FUNCTION_RESET: [[u16; 2]; 4] =
+    [[AMD, 0x148c], [AMD, 0x149c], [INTEL, 0x1502], [INTEL, 0x1503]];
 
 /// Enough for requests in flight to end, and for a change of the power state.
 const SETTLE_MS: u64 = 100;
@@ -61,13 +66,15 @@ impl Nic {
     pub fn new(space: &impl ConfigSpace, functions: &[Function], function: Function) -> Self {
         let read = |offset, size| space.read(function.bdf, offset, size);
         let express = capability(space, function.bdf, EXPRESS);
-        let of_compute = || functions.iter().filter(|f| f.owner == Owner::Vm(Role::Compute));
+        let of_compute = || functions.iter().filter(|f| f.is_of_compute());
         // The scan's order puts the nearest bridge last.
         let bridge = functions.iter().rfind(|f| f.leads_to(function.bdf));
         let bridge = bridge.filter(|bridge| !of_compute().any(|f| bridge.leads_to(f.bdf)));
-        let reset = match express {
-            Some(at) if read(at + DEVICE_FEATURES, 4) & HAS_FUNCTION_RESET != 0 => Reset::Function,
-            _ => bridge.map_or(Reset::Power, |bridge| Reset::Bus(bridge.bdf)),
+        let features = express.map_or(0, |at| read(at + DEVICE_FEATURES, 4));
+        let is_broken = BROKEN_FUNCTION_RESET.contains(&function.id());
+        let reset = match features & HAS_FUNCTION_RESET != 0 && !is_broken {
+            true => Reset::Function,
+            false => bridge.map_or(Reset::Power, |bridge| Reset::Bus(bridge.bdf)),
         };
         let control = express.map(|at| (at + DEVICE_CONTROL, read(at + DEVICE_CONTROL, 2)));
         let power_state = capability(space, function.bdf, POWER).map(|at| at + POWER_STATE);
@@ -111,11 +118,9 @@ impl Nic {
     /// The addresses of 32-bit registers to clear after the reset. An Intel NIC that survives it
     /// still has its old queues, and Linux makes it a bus master before it stops them.
     pub fn queue_switches(&self) -> impl Iterator<Item = u64> {
-        const INTEL: u16 = 0x8086;
         const RECEIVE_CONTROL: u64 = 0x100;
         const TRANSMIT_CONTROL: u64 = 0x400;
-        let is_intel =
-            self.function.at_boot(0) as u16 == INTEL && self.function.class() == ETHERNET;
+        let is_intel = self.function.id()[0] == INTEL && self.function.class() == ETHERNET;
         let registers =
             self.function.memory().take((is_intel && self.reset == Reset::Power).into());
         registers.flat_map(|bar| [bar.start + RECEIVE_CONTROL, bar.start + TRANSMIT_CONTROL])

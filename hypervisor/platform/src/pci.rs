@@ -1,4 +1,4 @@
-//! Finds the PCI functions at boot and decides who owns each.
+//! Finds the PCI functions at boot. [`crate::plan`] decides who owns each.
 //!
 //! Trusts the firmware to have numbered the buses and placed the BARs; both stay as they are.
 
@@ -7,21 +7,36 @@ use core::ops::Range;
 
 use postern_config::Bdf;
 
-use crate::ivrs::Ivrs;
+use crate::Role;
 use crate::memory::pages_around;
-use crate::{Result, Role, fail};
 
+/// Offsets in the header.
+pub const VENDOR: u16 = 0x00;
 pub const COMMAND: u16 = 0x04;
+pub const REVISION_AND_CLASS: u16 = 0x08;
+pub const HEADER_TYPE: u16 = 0x0e;
+pub const FIRST_BAR: u16 = 0x10;
+/// Of a bridge: its own bus, and the first and the last behind it.
+pub const BUS_NUMBERS: u16 = 0x18;
+pub const EXTENDED_SPACE: Range<u16> = 0x100..0x1000;
+
+/// Bits of the command register.
 pub const DECODE_PORTS: u32 = 1;
 pub const DECODE_MEMORY: u32 = 1 << 1;
 pub const BUS_MASTER: u32 = 1 << 2;
 pub const DISABLE_INTX: u32 = 1 << 10;
-pub const FIRST_BAR: u16 = 0x10;
 
-const BAR_PORTS: u32 = 1;
-const BAR_64: u32 = 1 << 2;
+/// Header types, and the bit that says that the device has more functions than the first.
+const ENDPOINT_HEADER: u8 = 0;
+pub const BRIDGE_HEADER: u8 = 1;
+pub const MULTIFUNCTION: u8 = 0x80;
+
+/// Bits of a BAR.
+pub const BAR_PORTS: u32 = 1;
+pub const BAR_64: u32 = 1 << 2;
 const BAR_FLAGS: u64 = 0xf;
 
+/// Classes, alone or with their subclass.
 const NETWORK: u8 = 0x02;
 /// Bluetooth, Wi-Fi and cellular controllers that do not call themselves network controllers.
 const WIRELESS: u8 = 0x0d;
@@ -29,9 +44,13 @@ pub const ETHERNET: u16 = 0x0200;
 pub const HOST_BRIDGE: u16 = 0x0600;
 const ISA_BRIDGE: u16 = 0x0601;
 const IOMMU: u16 = 0x0806;
+/// With its programming interface. Older USB controllers have no MSI, which the comm VM needs.
+const XHCI: u32 = 0x0c_0330;
 
-const EXTENDED_SPACE: Range<u16> = 0x100..0x1000;
-const ACS: u16 = 0x000d;
+/// Extended capabilities, and offsets in them.
+pub const ACS: u16 = 0x000d;
+const ACS_FEATURES: u16 = 4;
+const ACS_CONTROL: u16 = 6;
 
 /// The machine's configuration space. An access is 1, 2 or 4 bytes and stays inside one dword.
 pub trait ConfigSpace {
@@ -60,44 +79,52 @@ pub struct Function {
     pub owner: Owner,
     pub kind: Kind,
     /// The first 64 bytes, as the firmware left them.
-    pub header: [u32; 16],
+    header: [u32; 16],
     /// What each BAR reads after all ones were written to it.
     pub bar_masks: Vec<u32>,
     /// The offset of its access control services (ACS), if it has them.
-    acs: Option<u16>,
+    pub acs: Option<u16>,
 }
 
 impl Function {
-    fn probe(space: &impl ConfigSpace, bdf: Bdf) -> Option<Self> {
-        if matches!(space.read(bdf, 0, 2), 0 | 0xffff) {
-            return None;
-        }
-        let header = core::array::from_fn(|index| space.read(bdf, 4 * index as u16, 4));
+    /// A function of the compute VM's, unless no VM could use it. `size_bar` gives a BAR's mask,
+    /// by its offset.
+    pub fn new(
+        bdf: Bdf,
+        header: [u32; 16],
+        acs: Option<u16>,
+        size_bar: impl Fn(u16) -> u32,
+    ) -> Self {
         let (owner, kind) = (Owner::Vm(Role::Compute), Kind::Endpoint);
-        let acs = extended_capability(space, bdf, ACS);
         let mut function = Self { bdf, owner, kind, header, bar_masks: Vec::new(), acs };
-        match (function.header_type() & 0x7f, function.class()) {
+        let size_bars = |count| (FIRST_BAR..).step_by(4).take(count).map(size_bar).collect();
+        match (function.header_type() & !MULTIFUNCTION, function.class()) {
             (_, IOMMU) | (2.., _) => function.owner = Owner::Hidden,
             // Turning off their decoding, even briefly, could take memory or the log away.
             (_, HOST_BRIDGE | ISA_BRIDGE) => function.kind = Kind::Shared,
-            (0, _) => function.size_bars(space, 6),
-            (1, _) => {
-                function.kind = Kind::Bridge;
-                function.size_bars(space, 2);
+            (ENDPOINT_HEADER, _) => function.bar_masks = size_bars(6),
+            (BRIDGE_HEADER, _) => {
+                (function.kind, function.bar_masks) = (Kind::Bridge, size_bars(2))
             }
         }
-        Some(function)
+        function
     }
 
-    fn size_bars(&mut self, space: &impl ConfigSpace, count: u16) {
-        let command = space.read(self.bdf, COMMAND, 2);
-        space.write(self.bdf, COMMAND, 2, command & !(DECODE_PORTS | DECODE_MEMORY));
-        for offset in (0..count).map(|bar| FIRST_BAR + 4 * bar) {
-            space.write(self.bdf, offset, 4, u32::MAX);
-            self.bar_masks.push(space.read(self.bdf, offset, 4));
-            space.write(self.bdf, offset, 4, self.at_boot(offset));
+    fn probe(space: &impl ConfigSpace, bdf: Bdf) -> Option<Self> {
+        if matches!(space.read(bdf, VENDOR, 2), 0 | 0xffff) {
+            return None;
         }
-        space.write(self.bdf, COMMAND, 2, command);
+        let header = core::array::from_fn(|index| space.read(bdf, 4 * index as u16, 4));
+        let acs = extended_capability(|offset| space.read(bdf, offset, 4), ACS);
+        Some(Self::new(bdf, header, acs, |offset| {
+            let (command, address) = (space.read(bdf, COMMAND, 2), space.read(bdf, offset, 4));
+            space.write(bdf, COMMAND, 2, command & !(DECODE_PORTS | DECODE_MEMORY));
+            space.write(bdf, offset, 4, u32::MAX);
+            let mask = space.read(bdf, offset, 4);
+            space.write(bdf, offset, 4, address);
+            space.write(bdf, COMMAND, 2, command);
+            mask
+        }))
     }
 
     /// Has it check the sender of each request, and send all to the IOMMU rather than to a peer.
@@ -105,26 +132,40 @@ impl Function {
         /// Source validation, translation blocking, both redirections and upstream forwarding.
         const ISOLATE: u32 = 0x1f;
         if let Some(offset) = self.acs {
-            let supported = space.read(self.bdf, offset + 4, 2);
-            space.write(self.bdf, offset + 6, 2, supported & ISOLATE);
+            let supported = space.read(self.bdf, offset + ACS_FEATURES, 2);
+            space.write(self.bdf, offset + ACS_CONTROL, 2, supported & ISOLATE);
         }
     }
 
-    /// The header's dword at `offset`, as the firmware left it.
+    /// The header's dword that holds `offset`, as the firmware left it.
     pub fn at_boot(&self, offset: u16) -> u32 {
         self.header[usize::from(offset / 4)]
     }
 
+    /// The vendor's ID and the device's.
+    pub fn id(&self) -> [u16; 2] {
+        zerocopy::transmute!(self.at_boot(VENDOR))
+    }
+
+    /// The class and the subclass.
     pub fn class(&self) -> u16 {
-        (self.at_boot(0x08) >> 16) as u16
+        (self.at_boot(REVISION_AND_CLASS) >> 16) as u16
     }
 
     fn header_type(&self) -> u8 {
-        (self.at_boot(0x0c) >> 16) as u8
+        self.at_boot(HEADER_TYPE).to_le_bytes()[usize::from(HEADER_TYPE % 4)]
     }
 
     pub fn is_network(&self) -> bool {
         matches!(self.class().to_be_bytes(), [NETWORK | WIRELESS, _])
+    }
+
+    pub fn is_xhci(&self) -> bool {
+        self.at_boot(REVISION_AND_CLASS) >> 8 == XHCI
+    }
+
+    pub fn is_of_compute(&self) -> bool {
+        self.owner == Owner::Vm(Role::Compute)
     }
 
     /// Whether the machine needs it to keep running, even when it is hidden.
@@ -133,23 +174,28 @@ impl Function {
     }
 
     /// Whether this is a bridge with `other` somewhere behind it.
-    pub(crate) fn leads_to(&self, other: Bdf) -> bool {
-        let [_, first, last, _] = self.at_boot(0x18).to_le_bytes();
-        let is_bridge = self.header_type() & 0x7f == 1;
+    pub fn leads_to(&self, other: Bdf) -> bool {
+        let [_, first, last, _] = self.at_boot(BUS_NUMBERS).to_le_bytes();
+        let is_bridge = self.header_type() & !MULTIFUNCTION == BRIDGE_HEADER;
         is_bridge && first != 0 && (first..=last).contains(&other.0.to_be_bytes()[0])
     }
 
+    pub fn is_or_leads_to(&self, other: Bdf) -> bool {
+        self.bdf == other || self.leads_to(other)
+    }
+
     /// Each BAR's index and, unless it is for ports, its addresses. An unplaced BAR starts at 0.
-    fn bars(&self) -> Vec<(usize, Option<Range<u64>>)> {
+    pub(crate) fn bars(&self) -> Vec<(usize, Option<Range<u64>>)> {
         let mut bars = Vec::new();
-        let mut dwords = self.header[4..].iter().zip(&self.bar_masks).enumerate();
-        while let Some((index, (&low, &low_mask))) = dwords.next() {
+        let values = (FIRST_BAR..).step_by(4).map(|offset| self.at_boot(offset));
+        let mut dwords = self.bar_masks.iter().copied().zip(values).enumerate();
+        while let Some((index, (low_mask, low))) = dwords.next() {
             if low_mask & BAR_PORTS != 0 {
                 bars.push((index, None));
                 continue;
             }
             let upper = if low_mask & BAR_64 != 0 { dwords.next() } else { None };
-            let (&high, &high_mask) = upper.map_or((&0, &0), |(_, dword)| dword);
+            let (high_mask, high) = upper.map_or((0, 0), |(_, dword)| dword);
             let join = |high, low| ((u64::from(high) << 32) | u64::from(low)) & !BAR_FLAGS;
             let (start, mask) = (join(high, low), join(high_mask, low_mask));
             if mask != 0 {
@@ -157,6 +203,11 @@ impl Function {
             }
         }
         bars
+    }
+
+    /// From now on its owner finds no BAR with this index.
+    pub(crate) fn remove_bar(&mut self, index: usize) {
+        (self.header[usize::from(FIRST_BAR / 4) + index], self.bar_masks[index]) = (0, 0);
     }
 
     /// The pages of the memory BARs that the firmware placed.
@@ -174,19 +225,18 @@ impl Function {
     }
 }
 
-fn extended_capability(space: &impl ConfigSpace, bdf: Bdf, id: u16) -> Option<u16> {
-    let header = |offset| space.read(bdf, offset, 4);
+/// The offset of the extended capability `id`, given a way to read a function's dwords.
+pub fn extended_capability(read: impl Fn(u16) -> u32, id: u16) -> Option<u16> {
     let next = |&offset: &u16| {
-        Some((header(offset) >> 20) as u16 & !3).filter(|next| EXTENDED_SPACE.contains(next))
+        Some((read(offset) >> 20) as u16 & !3).filter(|next| EXTENDED_SPACE.contains(next))
     };
     // A list may loop, as it does where all reads give ones.
     let list = core::iter::successors(Some(EXTENDED_SPACE.start), next);
-    list.take(EXTENDED_SPACE.len() / 4).find(|&offset| header(offset) as u16 == id)
+    list.take(EXTENDED_SPACE.len() / 4).find(|&offset| read(offset) as u16 == id)
 }
 
 /// Every function on `buses`. One that appears later is never shown to a VM.
 pub fn scan(space: &impl ConfigSpace, buses: Range<u16>) -> Vec<Function> {
-    const MULTIFUNCTION: u8 = 0x80;
     let mut functions = Vec::new();
     for device in (buses.start * 32..buses.end * 32).map(|device| device * 8) {
         if let Some(first) = Function::probe(space, Bdf(device)) {
@@ -196,80 +246,6 @@ pub fn scan(space: &impl ConfigSpace, buses: Range<u16>) -> Vec<Function> {
         }
     }
     functions
-}
-
-/// Gives the NIC to the comm VM, and hides what neither VM may have. Returns the NIC.
-pub fn assign(
-    functions: &mut [Function],
-    ivrs: &Ivrs,
-    nic: Option<Bdf>,
-    hide: &[Bdf],
-) -> Result<Function> {
-    if let Some(bdf) = hide.iter().find(|&&bdf| functions.iter().all(|f| f.bdf != bdf)) {
-        fail!("`hide={bdf}`: there is no such PCI function; `lspci` lists them");
-    }
-    let named: Vec<_> = functions.iter().filter(|f| hide.contains(&f.bdf)).cloned().collect();
-    let unwanted = |bdf| named.iter().any(|f| f.bdf == bdf || f.leads_to(bdf));
-    let unconfined = |bdf: Bdf| ivrs.ids_of(bdf.0).next().is_none();
-
-    let default = || functions.iter().find(|f| f.class() == ETHERNET && !unwanted(f.bdf));
-    let Some(nic) = nic.or_else(|| default().map(|function| function.bdf)) else {
-        fail!("no Ethernet function for the comm VM: add a NIC, or name one with `nic=`");
-    };
-    if unwanted(nic) {
-        fail!("`nic={nic}` is also hidden by a `hide=`: remove one of the two");
-    }
-    if unconfined(nic) && functions.iter().any(|function| function.bdf == nic) {
-        fail!("no IOMMU serves the NIC {nic}: move it to another slot, or choose with `nic=`");
-    }
-
-    for function in functions.iter_mut() {
-        let bdf = function.bdf;
-        let is_iommu = ivrs.units.iter().any(|unit| unit.id == bdf.0);
-        let free_dma = function.kind == Kind::Endpoint && unconfined(bdf);
-        if function.is_network() || unwanted(bdf) || is_iommu || free_dma {
-            function.owner = Owner::Hidden;
-        }
-        if function.leads_to(nic) {
-            function.kind = Kind::Shared;
-        }
-    }
-    give_to_comm(functions, nic)
-}
-
-fn give_to_comm(functions: &mut [Function], bdf: Bdf) -> Result<Function> {
-    let Some(nic) = functions.iter_mut().find(|f| f.bdf == bdf && f.is_network()) else {
-        fail!("`nic={bdf}`: there is no network function at that address; `lspci` lists them");
-    };
-    nic.owner = Owner::Vm(Role::Comm);
-    for (index, bar) in nic.bars() {
-        match bar {
-            // Ports belong to the compute VM, so the NIC loses its BARs for them.
-            None => (nic.header[4 + index], nic.bar_masks[index]) = (0, 0),
-            Some(Range { start: 0, .. }) => {
-                fail!("the firmware gave the NIC {bdf} no address: enable it in the set-up")
-            }
-            Some(_) => {}
-        }
-    }
-    Ok(nic.clone())
-}
-
-/// The compute VM's endpoints that can exchange DMA with the NIC without passing the IOMMU: they
-/// share a device or a bridge with it, and lack ACS on either side of where the two ways part.
-pub fn neighbours(functions: &[Function], nic: Bdf) -> impl Iterator<Item = Bdf> {
-    let near = move |bdf: &Bdf| {
-        bdf.0 / 8 == nic.0 / 8 || functions.iter().any(|f| f.leads_to(nic) && f.leads_to(*bdf))
-    };
-    let on_way = |f: &Function, to| f.bdf == to || f.leads_to(to);
-    // The scan's order puts a bridge before all that is behind it.
-    let turns_off_with_acs = move |to, other| {
-        let first = functions.iter().find(|f| on_way(f, to) && !on_way(f, other));
-        first.is_some_and(|function| function.acs.is_some())
-    };
-    let open = move |&bdf: &Bdf| !(turns_off_with_acs(bdf, nic) && turns_off_with_acs(nic, bdf));
-    let of_compute = functions.iter().filter(|f| f.owner == Owner::Vm(Role::Compute));
-    of_compute.filter(|f| f.kind == Kind::Endpoint).map(|f| f.bdf).filter(near).filter(open)
 }
 
 /// Turns ACS on, silences the functions that the compute VM does not own, and opens the way to the NIC.

@@ -5,8 +5,6 @@ use core::ops::Range;
 
 use font8x8::legacy::BASIC_LEGACY;
 
-use crate::bytes::get;
-
 /// The size of a character before scaling, with blank lines under the font's eight.
 const CELL_WIDTH: u32 = 8;
 const CELL_HEIGHT: u32 = 10;
@@ -30,19 +28,6 @@ pub struct Screen {
 }
 
 impl Screen {
-    /// From the body of multiboot2's tag. A screen with a palette counts as none.
-    pub(crate) fn parse(body: &[u8]) -> Option<Self> {
-        const RGB: u8 = 1;
-        const TEXT: u8 = 2;
-        let [pitch, width, height]: [u32; 3] = get(body, 8)?;
-        let colours = match get(body, 21)? {
-            RGB => Some(get(body, 24)?),
-            TEXT => None,
-            _ => return None,
-        };
-        Some(Self { address: get(body, 0)?, pitch, width, height, depth: get(body, 20)?, colours })
-    }
-
     pub fn range(&self) -> Range<u64> {
         self.address..self.address.saturating_add(u64::from(self.pitch) * u64::from(self.height))
     }

@@ -11,8 +11,10 @@ use crate::policy::instruction::{FORBIDDEN, HANDLED};
 pub mod exit {
     /// Plus the vector.
     pub const EXCEPTION: u64 = 0x40;
+    pub const DEBUG: u64 = EXCEPTION + 1;
     pub const INTERRUPT: u64 = 0x60;
     pub const NMI: u64 = 0x61;
+    pub const SMI: u64 = 0x62;
     pub const INIT: u64 = 0x63;
     pub const CPUID: u64 = 0x72;
     pub const INVD: u64 = 0x76;
@@ -226,7 +228,8 @@ impl Vmcb {
         self.control.asid = TRUSTED_ASID;
         let vectors = (0..32).filter(|vector| !NO_EXCEPTIONS.contains(vector));
         self.intercept(vectors.map(|vector| exit::EXCEPTION + vector));
-        self.intercept([exit::INTERRUPT, exit::NMI, exit::INIT, exit::SHUTDOWN, exit::VMRUN]);
+        self.intercept([exit::INTERRUPT, exit::NMI, exit::SMI, exit::INIT]);
+        self.intercept([exit::SHUTDOWN, exit::VMRUN]);
     }
 
     /// Makes the events with these exit codes leave the guest.
@@ -252,6 +255,12 @@ impl Vmcb {
         state.pat = DEFAULT_PAT;
         // Only the bits that always read as one.
         (state.rflags, state.dr6, state.dr7) = (0x2, 0xffff_0ff0, 0x400);
+    }
+
+    /// Whether the exit is a write that the nested page table refused.
+    pub fn is_write_fault(&self) -> bool {
+        const WRITE: u64 = 1 << 1;
+        self.control.exit_code == exit::NESTED_PAGE_FAULT && self.control.exit_info_1 & WRITE != 0
     }
 
     /// Steps over the intercepted instruction, which is `length` bytes long without prefixes.

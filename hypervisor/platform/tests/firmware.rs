@@ -1,10 +1,16 @@
 //! The parsers of what GRUB and the firmware hand over, with tables that QEMU does not produce.
 
-use postern_platform::acpi::{Acpi, SleepControl};
+#[path = "../../src/boot/multiboot.rs"]
+mod multiboot;
+
+use multiboot2::BootInformation;
+use postern_platform::Result;
+use postern_platform::acpi::{Acpi, Power, Root, SleepControl};
 use postern_platform::ivrs::Ivrs;
 use postern_platform::linux::{EfiTables, Firmware, Image, Initrd, Request};
 use postern_platform::memory::{MIB, RangeSet};
-use postern_platform::multiboot::{self, BootInfo};
+use postern_platform::multiboot::BootInfo;
+use zerocopy::IntoBytes;
 
 fn put(bytes: &mut [u8], offset: usize, field: &[u8]) {
     bytes[offset..][..field.len()].copy_from_slice(field);
@@ -25,7 +31,7 @@ fn damage(bytes: &[u8], mut parse: impl FnMut(Vec<u8>)) {
     }
 }
 
-fn boot_information(modules: &[&str]) -> Vec<u8> {
+fn boot_information(modules: &[&str]) -> BootInformation<'static> {
     let mut tags = vec![(1u32, b" log=debug \0".to_vec())];
     for (name, page) in modules.iter().zip(1u32..) {
         let range = [page << 12, (page << 12) + 5].map(u32::to_le_bytes).concat();
@@ -44,27 +50,35 @@ fn boot_information(modules: &[&str]) -> Vec<u8> {
         bytes.extend(body);
         bytes.resize(bytes.len().next_multiple_of(8), 0);
     }
-    bytes
+    let size = bytes.len() as u32;
+    put(&mut bytes, 0, &size.to_le_bytes());
+    let aligned = vec![0u64; bytes.len() / 8].leak();
+    aligned.as_mut_bytes().copy_from_slice(&bytes);
+    // SAFETY: the memory is aligned, as long as it says, and never freed.
+    unsafe { BootInformation::load(aligned.as_ptr().cast()) }.unwrap()
+}
+
+fn read(modules: &[&str]) -> Result<BootInfo> {
+    multiboot::read(&boot_information(modules))
 }
 
 #[test]
 fn boot_information_is_read_and_bad_modules_are_named() {
-    let bytes = boot_information(&["kernel", " comm-initrd  a=1 b "]);
-    let info = BootInfo::parse(&bytes).unwrap();
-    assert_eq!((info.command_line.as_str(), info.rsdp.len()), ("log=debug", 36));
+    let info = read(&["kernel", " comm-initrd  a=1 b "]).unwrap();
+    let acpi = Root { xsdt: 0x0202_0202_0202_0202, rsdt: 0x0101_0101 };
+    assert_eq!((info.command_line.as_str(), info.acpi), ("log=debug", acpi));
     assert_eq!(info.memory_map[0].range, MIB..8 * MIB);
     assert_eq!(info.required("comm-initrd").unwrap().arguments, "a=1 b");
     assert!(info.required("compute-initrd").unwrap_err().0.contains("`compute-initrd` is missing"));
 
-    let error = |modules| BootInfo::parse(&boot_information(modules)).unwrap_err().0;
+    let error = |modules| read(modules).unwrap_err().0;
     assert!(error(&["kernal"]).contains("unknown module `kernal`"));
     assert!(error(&["bundle", "bundle"]).contains("`bundle` is given twice"));
-    damage(&bytes, |bytes| drop(BootInfo::parse(&bytes)));
 }
 
 #[test]
 fn the_efi_map_loses_what_is_private_and_boot_services_are_known() {
-    let efi = BootInfo::parse(&boot_information(&[])).unwrap().efi.unwrap();
+    let efi = read(&[]).unwrap().efi.unwrap();
     assert!(efi.boot_services().iter().eq(std::iter::once(3 * MIB..4 * MIB)));
     let holes = RangeSet::from_iter([MIB + 4096..2 * MIB, 3 * MIB..9 * MIB]);
     let ranges = efi.map_without(&holes).into_iter().map(|entry| entry.range());
@@ -75,7 +89,7 @@ fn the_efi_map_loses_what_is_private_and_boot_services_are_known() {
 fn linux_is_told_of_a_screen_and_efi_tables_above_4_gib() {
     // The screen is found even if the boot cannot go on.
     let screen = multiboot::screen(&boot_information(&["kernal"]));
-    let system_table = BootInfo::parse(&boot_information(&[])).unwrap().efi.unwrap().system_table;
+    let system_table = read(&[]).unwrap().efi.unwrap().system_table;
     let efi = Some(EfiTables { system_table, memory_map: 0x5000..0x5050 });
     let request = Request {
         kernel: kernel().leak(),
@@ -99,7 +113,9 @@ fn table(signature: &[u8; 4], body: &[u8]) -> Vec<u8> {
 
 /// Physical memory with the root pointer at 0, and a table at each multiple of 0x100.
 fn acpi_memory() -> Vec<u8> {
-    let mut fadt = table(b"FACP", &[0; 80]);
+    let mut fadt = table(b"FACP", &[0; 96]);
+    // The reset register is the SMI port, as on most machines.
+    put(&mut fadt, 116, &[1, 8, 0, 0, 0xb0, 0, 0, 0, 0, 0, 0, 0, 0xfb]);
     for (offset, value) in
         [(40, 0x600u32), (48, 0xb0), (52, 0xa0), (64, 0x804), (68, 0x904), (76, 0x808)]
     {
@@ -122,14 +138,19 @@ fn acpi_memory() -> Vec<u8> {
         table(b"IVRS", &[]),
         table(b"DSDT", b"\x08_S3_\x12\x05\x02\x0a\x03\x00\x08_S5_\x12\x45\x00\x04\x0a\x05\x01"),
     ];
-    let mut memory = vec![0; 0x900];
+    let mut memory = vec![0; 0xa00];
     put(&mut memory, 16, &0x100u32.to_le_bytes());
     tables.iter().zip(1..).for_each(|(table, slot)| put(&mut memory, slot * 0x100, table));
     memory
 }
 
 fn acpi<'a>(rsdp: &[u8], memory: &'a [u8]) -> Option<Acpi<'a>> {
-    Acpi::parse(rsdp, |address, length| memory.get(address as usize..)?.get(..length)).ok()
+    let xsdt = rsdp.get(24..32).map_or(0, |it| u64::from_le_bytes(it.try_into().unwrap()));
+    let rsdt = u32::from_le_bytes(rsdp[16..20].try_into().unwrap()).into();
+    Acpi::parse(Root { xsdt, rsdt }, |address, length| {
+        memory.get(address as usize..)?.get(..length)
+    })
+    .ok()
 }
 
 #[test]
@@ -147,19 +168,25 @@ fn acpi_gives_cores_ecam_and_the_power_off_code() {
 }
 
 #[test]
-fn the_compute_vm_gets_one_core_and_no_iommu() {
+fn the_compute_vm_gets_one_core_no_iommu_and_the_standard_reset_register() {
     let mut memory = acpi_memory();
     let real = acpi(&memory[..20], &memory).unwrap();
     assert!(real.find(b"IVRS").is_some() && real.find(b"MCFG").is_some());
+    let real_power = real.power().unwrap();
     let built = real.for_compute(0x700, 2).unwrap();
     put(&mut memory, 0x700, &built);
 
     let seen = acpi(&built[..36], &memory).unwrap();
     assert_eq!((seen.processors().unwrap(), seen.io_apics().unwrap()), (vec![2], vec![33]));
     assert!(seen.find(b"IVRS").is_none() && seen.find(b"MCFG").is_none());
-    assert!(seen.power().is_ok());
+    assert_eq!(real_power.reset_port, Some(0xb0));
+    assert_eq!(seen.power().unwrap(), Power { reset_port: Some(0xcf9), ..real_power });
+    let fadt = seen.find(b"FACP").unwrap();
+    assert_eq!((fadt[113] & 4, fadt[128]), (4, 0x0e));
     let madt = seen.find(b"APIC").unwrap();
-    for part in [&built[..20], &built[..36], &built[64..built.len() - madt.len()], madt] {
+    for part in
+        [&built[..20], &built[..36], &built[64..built.len() - madt.len() - fadt.len()], fadt, madt]
+    {
         assert_eq!(part.iter().fold(0u8, |sum, &byte| sum.wrapping_add(byte)), 0);
     }
 }

@@ -3,12 +3,15 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use postern_config::Bdf;
+use postern_config::{Bdf, Config};
+use postern_platform::Role;
+use postern_platform::acpi::{Ecam, Power};
 use postern_platform::ivrs::Ivrs;
 use postern_platform::nic::{Nic, Reset};
 use postern_platform::pci::{self, ConfigSpace, Function, Owner};
+use postern_platform::plan::{Plan, Refusal, Tables};
 use postern_platform::policy::pci::{Dropped, View};
-use postern_platform::{Result, Role, iommu};
+use postern_platform::processor::{Feature, Processor};
 
 const HOST: Bdf = Bdf(0x0000);
 const IOMMU: Bdf = Bdf(0x0008);
@@ -72,11 +75,41 @@ fn ivrs(entries: &[u8]) -> Ivrs {
 
 const SERVES_ALL: &[u8] = &[1, 0, 0, 0];
 
-fn boot(space: &Model, ivrs: &Ivrs, nic: Option<Bdf>, hide: &[Bdf]) -> Result<Vec<Function>> {
-    let mut functions = pci::scan(space, 0..256);
-    let nic = pci::assign(&mut functions, ivrs, nic, hide)?.bdf;
-    pci::prepare(space, &functions, nic);
-    Ok(functions)
+fn plan(space: &Model, ivrs: &Ivrs, config: &Config, is_virtual: bool) -> Result<Plan, Refusal> {
+    let cpuid = |leaf| match leaf {
+        1 => [0, 0, if is_virtual { !0 } else { !Feature::HYPERVISOR.mask() }, !0],
+        0xb | 0x8000_001e => [0; 4],
+        _ => [!0; 4],
+    };
+    let tables = Tables {
+        processors: vec![0, 1],
+        ecam: Ecam { base: 0, buses: 0..256 },
+        power: Power { timer_port: 0, controls: Vec::new(), smi: None, reset_port: None },
+        ivrs: ivrs.clone(),
+    };
+    Plan::new(Processor(&cpuid), &tables, pci::scan(space, 0..256), config)
+}
+
+fn hiding(hide: &[Bdf]) -> Config {
+    Config { hide: hide.into(), ..Config::default() }
+}
+
+/// It accepts neighbours, which have tests of their own.
+fn boot(
+    space: &Model,
+    ivrs: &Ivrs,
+    nic: Option<Bdf>,
+    hide: &[Bdf],
+) -> Result<Vec<Function>, Refusal> {
+    let plan = plan(space, ivrs, &Config { nic, accepts_peer_dma: true, ..hiding(hide) }, false)?;
+    pci::prepare(space, &plan.functions, plan.nic.bdf);
+    Ok(plan.functions)
+}
+
+/// What the default options would have to hide.
+fn neighbours(space: &Model) -> Vec<Bdf> {
+    plan(space, &ivrs(SERVES_ALL), &Config::default(), false)
+        .map_or_else(|it| it.hide, |_| Vec::new())
 }
 
 fn owned(functions: &[Function], owner: Owner) -> Vec<Bdf> {
@@ -97,7 +130,7 @@ fn network_functions_and_what_hide_names_leave_the_compute_vm() {
     assert_eq!([WIFI, DISK].map(|bdf| space.read(bdf, 4, 2)), [pci::DISABLE_INTX, 7]);
     let nic = functions.iter().find(|function| function.bdf == NIC).unwrap();
     assert!(nic.memory().eq(std::iter::once(0x80_0010_0000..0x80_0020_0000)));
-    assert_eq!(pci::neighbours(&functions, NIC).count(), 0);
+    assert_eq!(neighbours(&model()), []);
 
     let functions = boot(&model(), &ivrs(SERVES_ALL), Some(WIFI), &[OTHER_PORT]).unwrap();
     assert_eq!(owned(&functions, Owner::Hidden), [IOMMU, OTHER_PORT, NIC, DISK]);
@@ -105,7 +138,7 @@ fn network_functions_and_what_hide_names_leave_the_compute_vm() {
 
 #[test]
 fn a_choice_that_cannot_be_met_is_named() {
-    let error = |nic, hide| boot(&model(), &ivrs(SERVES_ALL), nic, hide).unwrap_err().0;
+    let error = |nic, hide| boot(&model(), &ivrs(SERVES_ALL), nic, hide).unwrap_err().reason;
     assert!(error(Some(DISK), &[]).contains("`nic=02:00.0`"));
     assert!(error(Some(NIC), &[NIC_PORT]).contains("also hidden"));
     assert!(error(None, &[NIC]).contains("no Ethernet function"));
@@ -114,34 +147,91 @@ fn a_choice_that_cannot_be_met_is_named() {
 
 #[test]
 fn a_device_that_the_iommu_cannot_confine_is_not_used() {
-    let error = boot(&model(), &ivrs(&[2, 0, 2, 0]), None, &[]).unwrap_err().0;
+    let error = boot(&model(), &ivrs(&[2, 0, 2, 0]), None, &[]).unwrap_err().reason;
     assert!(error.contains("no IOMMU serves the NIC"));
     let functions = boot(&model(), &ivrs(&[2, 0, 1, 0]), None, &[]).unwrap();
     assert!(owned(&functions, Owner::Hidden).contains(&DISK));
 
     let aliased = ivrs(&[0x43, 0, 1, 0, 0, 0xa4, 0, 0, 4, 0xff, 2, 0]);
-    let ids = |hide| iommu::assign(&aliased, &boot(&model(), &aliased, None, hide).unwrap(), false);
-    assert!(ids(&[]).unwrap_err().0.contains("both appear as 00:14.4"));
-    assert_eq!(ids(&[DISK]).unwrap(), [(0xa4, (Role::Comm, 0)), (NIC.0, (Role::Comm, 0))].into());
+    // Accepting peer-to-peer DMA does not accept this.
+    assert_eq!(boot(&model(), &aliased, None, &[]).unwrap_err().hide, [DISK]);
+    let ids = plan(&model(), &aliased, &hiding(&[DISK]), false).unwrap().requesters;
+    assert_eq!(ids, [(0xa4, (Role::Comm, 0)), (NIC.0, (Role::Comm, 0))].into());
 }
 
 #[test]
 fn in_qemu_functions_behind_bridges_also_appear_on_bus_0() {
     let ivrs = ivrs(SERVES_ALL);
-    let ids = |hide, emulated| {
-        iommu::assign(&ivrs, &boot(&model(), &ivrs, None, hide).unwrap(), emulated)
-    };
+    let ids =
+        |hide, is_virtual| plan(&model(), &ivrs, &hiding(hide), is_virtual).map(|it| it.requesters);
     assert_eq!(ids(&[], false).unwrap().get(&HOST.0), None);
-    assert!(ids(&[], true).unwrap_err().0.contains("both appear as 00:00.0"));
+    assert_eq!(ids(&[], true).unwrap_err().hide, [DISK]);
     assert_eq!(ids(&[DISK], true).unwrap()[&HOST.0], (Role::Comm, 0));
 }
 
 #[test]
-fn a_device_behind_the_nics_bridge_is_a_neighbour() {
+fn a_device_behind_the_nics_bridge_is_a_neighbour_and_only_an_option_accepts_it() {
     let space = model();
     space.write(NIC_PORT, 0x18, 4, 0x02_0100);
-    let functions = boot(&space, &ivrs(SERVES_ALL), None, &[]).unwrap();
-    assert!(pci::neighbours(&functions, NIC).eq([DISK]));
+    assert_eq!(neighbours(&space), [DISK]);
+    let with = |line| plan(&space, &ivrs(SERVES_ALL), &Config::parse(line).unwrap(), false);
+    assert!(with("peer_dma=refuse").unwrap_err().reason.contains("add `hide=02:00.0`"));
+    assert!(
+        with("peer_dma=accept").unwrap().warning().unwrap().contains("02:00.0 and the NIC 01:00.0")
+    );
+    assert_eq!(with("peer_dma=accept hide=02:00.0").unwrap().warning(), None);
+}
+
+#[test]
+fn a_bridge_beside_the_nic_is_hidden_and_function_0_hides_no_sibling() {
+    const SIBLING: Bdf = Bdf(NIC.0 + 1);
+    let space = model();
+    let [bridge, disk] = [OTHER_PORT, DISK].map(|bdf| space.0.borrow_mut().remove(&bdf).unwrap());
+    space.0.borrow_mut().get_mut(&NIC).unwrap()[3].0 |= 0x80 << 16;
+    let view = |space: &Model| {
+        let mut view =
+            View::new(Role::Compute, &boot(space, &ivrs(SERVES_ALL), None, &[]).unwrap());
+        [(NIC, 0), (NIC, 8), (NIC, 0xc), (NIC, 0x10), (SIBLING, 0)].map(|(bdf, offset)| {
+            select(&mut view, space, bdf, offset);
+            view.read(space, 0xcfc, 4)
+        })
+    };
+    space.0.borrow_mut().insert(SIBLING, bridge);
+    assert_eq!(view(&space), [u32::MAX; 5]);
+    space.0.borrow_mut().insert(SIBLING, disk);
+    assert_eq!(view(&space), [0xffff_1234, 0xff00_0000, 0x80_0000, 0, 0x1234]);
+}
+
+#[test]
+fn the_nic_shares_no_page_and_lies_above_the_comm_vms_memory() {
+    let with_nic_at = |address| {
+        let space = model();
+        space.write(NIC, 0x10, 4, address);
+        space.write(NIC, 0x14, 4, 0);
+        boot(&space, &ivrs(SERVES_ALL), None, &[]).map(drop)
+    };
+    assert!(with_nic_at(0xfc00_0000).is_ok());
+    assert_eq!(with_nic_at(0xfd00_0000).unwrap_err().hide, [DISK]);
+    assert!(with_nic_at(0x0400_0000).unwrap_err().reason.contains("`comm_mem=64M`"));
+}
+
+#[test]
+fn a_usb_3_controller_can_be_the_nic_and_is_spared_a_reset_that_hangs_it() {
+    let reset = |class: u32, id| {
+        let space = model();
+        let mut functions = space.0.borrow_mut();
+        let disk = functions.get_mut(&DISK).unwrap();
+        (disk[0].0, disk[2].0) = (id, class << 8);
+        drop(functions);
+        for (at, value) in [(0x34, 0x50), (0x50, 0x10), (0x54, 1 << 28)] {
+            space.write(DISK, at, 4, value);
+        }
+        let plan = plan(&space, &ivrs(SERVES_ALL), &Config::parse("nic=02:00.0").unwrap(), false);
+        plan.map(|it| Nic::new(&space, &it.functions, it.nic).reset).ok()
+    };
+    assert_eq!(reset(0x0c_0330, 0x145f_1022), Some(Reset::Function));
+    assert_eq!(reset(0x0c_0330, 0x149c_1022), Some(Reset::Bus(OTHER_PORT)));
+    assert_eq!(reset(0x0c_0320, 0x145f_1022), None);
 }
 
 /// Gives a function ACS as its second extended capability, without translation blocking.
@@ -157,8 +247,8 @@ fn acs_on_both_sides_parts_neighbours_and_returns_after_a_reset() {
         let space = model();
         space.write(NIC_PORT, 0x18, 4, 0x02_0100);
         with_acs.iter().for_each(|&bdf| add_acs(&space, bdf));
-        let functions = boot(&space, &ivrs(SERVES_ALL), None, &[]).unwrap();
-        assert_eq!(pci::neighbours(&functions, NIC).count(), usize::from(with_acs.len() < 2));
+        boot(&space, &ivrs(SERVES_ALL), None, &[]).unwrap();
+        assert_eq!(neighbours(&space).len(), usize::from(with_acs.len() < 2));
         assert_eq!(space.read(with_acs[0], 0x146, 2), 0x1d);
     }
 
@@ -171,6 +261,9 @@ fn acs_on_both_sides_parts_neighbours_and_returns_after_a_reset() {
     select(&mut view, &space, OTHER_PORT, 0x144);
     assert!(view.write(&space, 0xcfe, 2, 0).is_err());
     assert_eq!(space.read(OTHER_PORT, 0x146, 2), 0x1d);
+    // The list that leads there is not shown.
+    select(&mut view, &space, OTHER_PORT, 0x100);
+    assert_eq!((view.read(&space, 0xcfc, 4), space.read(OTHER_PORT, 0x100, 4)), (0, 0x1401_0001));
 }
 
 #[test]

@@ -4,15 +4,16 @@ use postern_platform::Role::{self, Comm, Compute};
 use postern_platform::acpi::{Power, SleepControl};
 use postern_platform::console::{Console, MAX_LINE};
 use postern_platform::limiter::Limiter;
+use postern_platform::plan::ApicMode;
 use postern_platform::policy::apic::{self, Ipi};
 use postern_platform::policy::port::{self, Access, SleepRequest};
 use postern_platform::policy::{cpuid, instruction, msr};
 use postern_platform::vmcb::{CR0_PAGING, efer};
 
 /// Whether a read and a write exit, by the layout in APM 15.11.
-fn msr_exits(role: Role) -> impl Fn(u32) -> (bool, bool) {
+fn msr_exits(role: Role, apic: ApicMode) -> impl Fn(u32) -> (bool, bool) {
     let mut bitmap = [0; 0x2000];
-    msr::fill_bitmap(role, &mut bitmap);
+    msr::fill_bitmap(role, apic, &mut bitmap);
     move |number| {
         let block = [0, 0xc000, 0xc001].iter().position(|&high| high == number >> 16).unwrap();
         let bits = bitmap[block * 0x800 + (number as usize & 0x1fff) / 4] >> (number % 4 * 2);
@@ -26,7 +27,7 @@ fn no_write_reaches_an_msr_that_moves_memory_or_the_hypervisor() {
     let dangerous = [0x10, 0x1b, 0x79, 0x2ff, 0xc001_0058].into_iter().chain(0x200..=0x26f);
     let dangerous = dangerous.chain(0xc001_0010..=0xc001_0020).chain(0xc001_0111..=0xc001_0118);
     for role in [Compute, Comm] {
-        let exits = msr_exits(role);
+        let exits = msr_exits(role, ApicMode::X2apic);
         for number in dangerous.clone() {
             use msr::Access::{Constant, Frozen, ReadOnly};
             assert!(exits(number).1, "{number:#x}");
@@ -40,6 +41,20 @@ fn no_write_reaches_an_msr_that_moves_memory_or_the_hypervisor() {
             assert_eq!(exits(number), (false, false));
         }
         assert_eq!((exits(0x830), exits(0xc000_0080)), ((false, true), (true, true)));
+    }
+}
+
+#[test]
+fn on_an_xapic_the_apics_msrs_exit_and_no_others_do() {
+    for role in [Compute, Comm] {
+        let (old, new) = (msr_exits(role, ApicMode::Xapic), msr_exits(role, ApicMode::X2apic));
+        for number in (0..0x2000).chain(0xc000_0000..0xc000_2000) {
+            let expected = if number >> 8 == 8 { (true, true) } else { new(number) };
+            assert_eq!(old(number), expected, "{number:#x}");
+        }
+        // There it would be the destination of an IPI.
+        assert_eq!(msr::access(role, 0x831), None);
+        assert_ne!(cpuid::answer(role, 1, 0, 0, || [0; 4])[2] & (1 << 21), 0);
     }
 }
 
@@ -79,10 +94,15 @@ fn only_the_compute_vm_reaches_real_ports_and_not_the_guarded_ones() {
     assert_eq!(guarded(&port::Table::comm()).len(), 0x1_0003);
     assert_eq!(port::Table::comm().access(0x804, 2), None);
 
-    let power = Power { timer_port: 0x808, controls: vec![PM1], smi: Some((0xb0, 0xa0)) };
+    let power = Power {
+        timer_port: 0x808,
+        controls: vec![PM1],
+        smi: Some((0xb0, 0xa0)),
+        reset_port: Some(0xb4),
+    };
     let compute = port::Table::compute(&power, false);
     let ranges = [0x3f8..0x400, 0x805..0x806, 0xcd0..0xce0, 0xcf8..0xd00, 0x1_0000..0x1_0003];
-    let expected = [0x64, 0x92, 0xb0].into_iter().chain(ranges.into_iter().flatten());
+    let expected = [0x64, 0x92, 0xb0, 0xb4].into_iter().chain(ranges.into_iter().flatten());
     assert_eq!(guarded(&compute), Vec::from_iter(expected));
     let emulated = port::Table::compute(&power, true);
     assert_eq!(

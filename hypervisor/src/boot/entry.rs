@@ -1,7 +1,7 @@
 //! The Rust side of `entry.s`: where each core arrives, and where an exception ends.
 
 use core::arch::global_asm;
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use postern_platform::vmcb::has_error_code;
 use postern_platform::{Result, Role, fail};
@@ -10,7 +10,7 @@ use x86_64::VirtAddr;
 use x86_64::instructions::tables::{DescriptorTablePointer, lidt};
 use x86_64::registers::control::Cr2;
 
-use crate::hardware::apic::Core;
+use crate::hardware::apic::{self, Core};
 use crate::hardware::{clock, cpu, screen};
 use crate::machine::Machine;
 use crate::{heap, logger, vm};
@@ -19,6 +19,9 @@ global_asm!(
     include_str!("entry.s"),
     boot_main = sym boot_main,
     comm_main = sym comm_main,
+    parked_main = sym parked_main,
+    comm_core_is_up = sym COMM_CORE_IS_UP,
+    xapic = sym apic::XAPIC,
     exception = sym exception,
     options(att_syntax),
 );
@@ -34,7 +37,11 @@ const VECTORS: usize = 256;
 
 /// The machine and the hypervisor's page table, for the second core.
 static HANDOVER: Once<(&'static Machine, u64)> = Once::new();
+/// From then on, `entry.s` parks every core that starts.
 static COMM_CORE_IS_UP: AtomicBool = AtomicBool::new(false);
+static PARKED: AtomicUsize = AtomicUsize::new(0);
+/// The interrupt descriptor table of all cores.
+static GATES: Once<[[u64; 2]; VECTORS]> = Once::new();
 
 /// Whether a guest may have run.
 pub fn is_over() -> bool {
@@ -43,6 +50,7 @@ pub fn is_over() -> bool {
 
 extern "sysv64" fn boot_main(magic: u32, information: u32) -> ! {
     logger::start();
+    GATES.call_once(|| core::array::from_fn(gate));
     catch_exceptions();
     // SAFETY: GRUB enters here once, with these values.
     let machine = unsafe {
@@ -65,47 +73,63 @@ extern "sysv64" fn comm_main() -> ! {
     let &(machine, page_table) = HANDOVER.wait();
     // SAFETY: this core is like the first, which was checked and runs on the same table.
     unsafe { cpu::start(page_table) };
+    apic::enable(apic::mode());
     COMM_CORE_IS_UP.store(true, SeqCst);
     vm::host(machine, Role::Comm)
 }
 
-/// Starts the comm VM on its core, which must be parked.
+/// A core that is held in reset keeps its SMIs pending, and the firmware waits for it at each one.
+/// So a parked core halts here, in private memory, with a tiny stack and with interrupts off.
+extern "sysv64" fn parked_main() -> ! {
+    catch_exceptions();
+    PARKED.fetch_add(1, SeqCst);
+    cpu::halt()
+}
+
+/// Starts the comm VM on its core, and parks all others, of which ACPI lists `parked`.
 ///
 /// # Safety
-/// `page` must be free RAM below 1 MiB, and `page_table` the hypervisor's.
-pub unsafe fn start_comm_core(machine: &'static Machine, page_table: u64, page: u64) -> Result<()> {
+/// The cores must be reset, `page` private RAM below 1 MiB, and `page_table` the hypervisor's.
+pub unsafe fn start_other_cores(
+    machine: &'static Machine,
+    page_table: u64,
+    page: u64,
+    parked: usize,
+) -> Result<()> {
     HANDOVER.call_once(|| (machine, page_table));
     let code = &raw const trampoline;
     // SAFETY: the trampoline is far shorter than the free page.
     unsafe { code.copy_to(page as *mut u8, (&raw const trampoline_end).addr() - code.addr()) };
-    // A core may miss the first start-up IPI, and ignores one once it runs.
-    for limit_ms in [10, 10_000] {
-        // SAFETY: the page holds the trampoline.
-        unsafe { machine.comm.core.start(page) };
-        if clock::wait_until(limit_ms, || COMM_CORE_IS_UP.load(SeqCst)) {
-            return Ok(());
-        }
+    // SAFETY: the page holds the trampoline.
+    if !start_up(|| unsafe { machine.comm.core.start(page) }, is_over) {
+        let Core(id) = machine.comm.core;
+        fail!("the second core, with APIC ID {id}, does not start");
     }
-    let Core(id) = machine.comm.core;
-    fail!("the second core, with APIC ID {id}, does not start")
+    // SAFETY: the same.
+    if !start_up(|| unsafe { apic::start_other_cores(page) }, || PARKED.load(SeqCst) >= parked) {
+        log::warn!("only {} of {parked} unused cores answer SMIs", PARKED.load(SeqCst));
+    }
+    Ok(())
+}
+
+/// A core may miss the first start-up IPI, and ignores one once it runs.
+fn start_up(send: impl Fn(), has_started: impl Fn() -> bool) -> bool {
+    [10, 10_000].into_iter().any(|limit_ms| {
+        send();
+        clock::wait_until(limit_ms, &has_started)
+    })
+}
+
+fn gate(vector: usize) -> [u64; 2] {
+    const CODE_SELECTOR: u16 = 0x08;
+    const INTERRUPT_GATE: u16 = 0x8e00;
+    // The image lies below 4 GiB, so the gate's upper half is zero.
+    let entry = &raw const exception_entries as usize + 16 * vector.min(EXCEPTIONS);
+    [zerocopy::transmute!([entry as u16, CODE_SELECTOR, INTERRUPT_GATE, (entry >> 16) as u16]), 0]
 }
 
 fn catch_exceptions() {
-    const CODE_SELECTOR: u64 = 0x08;
-    const INTERRUPT_GATE: u64 = 0x8e;
-    static TABLE: Once<[[u64; 2]; VECTORS]> = Once::new();
-    let gate = |vector: usize| {
-        // The image lies below 4 GiB, so the gate's upper half is zero.
-        let entry = &raw const exception_entries as u64 + 16 * vector.min(EXCEPTIONS) as u64;
-        [
-            (entry & 0xffff)
-                | (CODE_SELECTOR << 16)
-                | (INTERRUPT_GATE << 40)
-                | ((entry >> 16) << 48),
-            0,
-        ]
-    };
-    let table = TABLE.call_once(|| core::array::from_fn(gate));
+    let table = GATES.wait();
     let (base, limit) = (VirtAddr::from_ptr(table), size_of_val(table) as u16 - 1);
     // SAFETY: the table is static, and its gates lead to the entries in `entry.s`.
     unsafe { lidt(&DescriptorTablePointer { base, limit }) };

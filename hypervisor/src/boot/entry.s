@@ -12,7 +12,10 @@
 .set EFER, 0xc0000080
 .set EFER_LME, 0x100
 .set END_OF_INTERRUPT, 0x80b
+.set XAPIC_END_OF_INTERRUPT, 0xb0
 .set STACK_SIZE, 256 * 1024
+.set PARKED_STACK_SIZE, 256
+.set MOST_PARKED, 1024
 
 .section .multiboot2, "a"
 .balign 8
@@ -45,9 +48,19 @@ boot_entry:
     mov ${boot_main}, %ebp
     jmp enter_long_mode
 
-comm_entry:
+// The first core to come here is the comm VM's. The others are started only once it is up.
+later_entry:
+    mov $DATA, %eax
+    mov %eax, %ds
     mov $comm_stack_top, %esp
     mov ${comm_main}, %ebp
+    cmpb $0, {comm_core_is_up}
+    je enter_long_mode
+    mov $PARKED_STACK_SIZE, %esp
+    lock xadd %esp, parked_stacks_used
+    and $PARKED_STACK_SIZE * MOST_PARKED - 1, %esp
+    add $parked_stacks + PARKED_STACK_SIZE, %esp
+    mov ${parked_main}, %ebp
 
 // Calls EBP with the arguments in EDI and ESI.
 enter_long_mode:
@@ -75,7 +88,7 @@ enter_long_mode:
     .endr
     call *%rbp
 
-// Copied to a page below 1 MiB, where the comm VM's core starts in real mode.
+// Copied to a page below 1 MiB, where the other cores start in real mode.
 .code16
 .global trampoline, trampoline_end
 trampoline:
@@ -83,7 +96,7 @@ trampoline:
     mov %cr0, %eax
     or $CR0_PE, %eax
     mov %eax, %cr0
-    ljmpl $CODE_32, $comm_entry
+    ljmpl $CODE_32, $later_entry
 gdt_pointer:
     .short gdt_end - gdt - 1
     .long gdt
@@ -91,7 +104,7 @@ trampoline_end:
 .code64
 
 // 16 bytes for each exception, then one entry for all interrupts. Those, NMI and #SX (a redirected
-// INIT) reach only a core whose VM has stopped.
+// INIT) reach only a core that runs no VM, or one that serves an SMI.
 .balign 16
 .global exception_entries
 exception_entries:
@@ -112,11 +125,15 @@ exception_entries:
     .irp register, rax, rcx, rdx
         push %\register
     .endr
-    mov $END_OF_INTERRUPT, %ecx
-    xor %eax, %eax
+    mov {xapic}(%rip), %rax
+    test %rax, %rax
+    jz 1f
+    movl $0, XAPIC_END_OF_INTERRUPT(%rax)
+    jmp 2f
+1:  mov $END_OF_INTERRUPT, %ecx
     xor %edx, %edx
     wrmsr
-    .irp register, rdx, rcx, rax
+2:  .irp register, rdx, rcx, rax
         pop %\register
     .endr
     iretq
@@ -146,3 +163,7 @@ boot_directories:
         .skip 4096 + STACK_SIZE
     \core\()_stack_top:
 .endr
+parked_stacks:
+    .skip PARKED_STACK_SIZE * MOST_PARKED
+parked_stacks_used:
+    .skip 4

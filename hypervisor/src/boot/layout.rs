@@ -4,11 +4,11 @@ use core::ops::Range;
 
 use postern_config::Config;
 use postern_platform::memory::{self, ALL, LOW, MIB, PAGE, RangeSet, pages_around};
-use postern_platform::multiboot::BootInfo;
+use postern_platform::multiboot::{BootInfo, Module};
 use postern_platform::page_table::{Format, NO_EXECUTE, PageTable, WRITABLE};
 use postern_platform::{Result, fail};
 
-use crate::heap;
+use crate::{guest_memory, heap};
 
 unsafe extern "C" {
     safe static image_start: u8;
@@ -24,14 +24,14 @@ const ALIGNMENT: u64 = 2 * MIB;
 
 pub struct Layout {
     /// What the compute VM and its devices must not reach: the image, the heap, the pool, the comm
-    /// VM's RAM, and every module but the compute VM's initrd.
+    /// VM's RAM, the trampoline, and every module but the compute VM's initrd.
     pub private: RangeSet,
     pub comm: Range<u64>,
     /// The compute VM's RAM.
     pub compute: RangeSet,
     /// The part of `compute` that holds nothing yet.
     pub free: RangeSet,
-    /// A page of `compute` in which the second core can start.
+    /// The page in which the other cores start. It stays private, as one of them may be late.
     pub trampoline: u64,
     pub page_table: PageTable,
     /// What `page_table` maps as data.
@@ -43,22 +43,33 @@ impl Layout {
     ///
     /// # Safety
     /// Call this once, with GRUB's information.
-    pub unsafe fn claim(info: &BootInfo, config: &Config) -> Result<Self> {
+    pub unsafe fn claim(info: &mut BootInfo, config: &Config) -> Result<Self> {
         let image = &raw const image_start as u64..&raw const image_end as u64;
         log::debug!("the hypervisor's image: {image:#x?}");
         let mut ram = memory::usable(&info.memory_map);
         // The hypervisor leaves page 0 unmapped, and Linux does not use it.
         ram.remove(0..PAGE);
 
-        let initrd = pages_around(&info.required("compute-initrd")?.range);
-        let mut private: RangeSet = info.modules.iter().map(|m| pages_around(&m.range)).collect();
-        private.add(image.clone());
-        let mut free = ram.clone().without(&private);
-        private.remove(initrd);
-        let trampoline = free.take_low(PAGE, PAGE, 0..MIB).ok_or("no free RAM below 1 MiB")?.start;
+        if !ram.contains(&image) {
+            fail!("the firmware uses the memory at 2 MiB, where GRUB has put Postern: report this");
+        }
+
+        let loaded = |info: &BootInfo| -> RangeSet {
+            info.modules.iter().map(|it| pages_around(&it.range)).chain([image.clone()]).collect()
+        };
+        let mut free = ram.clone().without(&loaded(info));
+        let trampoline = free.take_low(PAGE, PAGE, 0..MIB).ok_or("no free RAM below 1 MiB")?;
+        log::debug!("the page where cores start: {trampoline:#x?}");
         if let Some(efi) = &info.efi {
             free = free.without(&efi.boot_services());
         }
+        for module in info.modules.iter_mut().filter(|module| module.range.start < MIB) {
+            // SAFETY: nothing refers to the module yet, and the first 4 GiB are mapped.
+            unsafe { move_up(module, &mut free)? };
+        }
+        let mut private = loaded(info);
+        private.add(trampoline.clone());
+        private.remove(pages_around(&info.required("compute-initrd")?.range));
 
         let mut take = |what, size: u64, within| -> Result<_> {
             let Some(range) = free.take_high(size.next_multiple_of(PAGE), ALIGNMENT, within) else {
@@ -89,7 +100,7 @@ impl Layout {
             page_table.map(range.clone(), range.start, WRITABLE | NO_EXECUTE);
         }
         let compute = ram.without(&private);
-        Ok(Self { private, comm, compute, free, trampoline, page_table, mapped })
+        Ok(Self { private, comm, compute, free, trampoline: trampoline.start, page_table, mapped })
     }
 
     /// Maps a device's registers. The firmware's MTRRs make them uncached.
@@ -104,4 +115,22 @@ impl Layout {
         // SAFETY: private memory is mapped, and nothing writes to a module in it.
         Some(unsafe { super::physical(range) })
     }
+}
+
+/// Under UEFI, GRUB may put a small module at address 0, which Rust takes for no address and Linux
+/// for no initrd. Linux also needs the little RAM that there is below 1 MiB.
+///
+/// # Safety
+/// The module and all of `free` below 4 GiB must be mapped, and otherwise unused.
+unsafe fn move_up(module: &mut Module, free: &mut RangeSet) -> Result<()> {
+    let length = module.range.end - module.range.start;
+    let place = free.take_high(length.next_multiple_of(PAGE), PAGE, MIB..LOW.end);
+    let start = place.ok_or("no room for GRUB's modules: add RAM")?.start;
+    log::debug!("moved module `{}` up from {:#x}", module.name, module.range.start);
+    // SAFETY: as the caller promised. The copy is no access of Rust's, so it can read address 0.
+    unsafe {
+        guest_memory::copy(module.range.start as *const u8, start as *mut u8, length as usize)
+    };
+    module.range = start..start + length;
+    Ok(())
 }

@@ -11,21 +11,16 @@ use postern_platform::multiboot::BootInfo;
 use postern_platform::page_table::{Format, NO_EXECUTE, PageTable, USER, WRITABLE};
 use postern_platform::pci::Owner;
 use postern_platform::policy::{pci, port};
+use postern_platform::processor::Feature;
 use postern_platform::{Result, Role, fail};
 use zerocopy::IntoBytes;
 
-use super::{devices::Devices, layout::Layout};
+use super::{compute_map, devices::Devices, layout::Layout};
 use crate::guest_memory::GuestMemory;
 use crate::hardware::{apic::Core, clock::Rates, cpu};
 use crate::heap;
 use crate::vm::Description;
 
-/// A write here is an interrupt message.
-const INTERRUPT_WINDOW: Range<u64> = 0xfee0_0000..0xfef0_0000;
-/// HyperTransport's window for interrupts, system management, ports and configuration space.
-const SYSTEM_WINDOW: Range<u64> = 0xfd_0000_0000..0x100_0000_0000;
-/// Pages of AMD's chipset: its flash controller; and its SMI, power, reset and sleep registers.
-const CHIPSET_PAGES: [u64; 2] = [0xfec1_0000, 0xfed8_0000];
 /// Linux looks for a PC's ROMs here. The comm VM finds zeros.
 const LEGACY_HOLE: Range<u64> = 0xa_0000..MIB;
 
@@ -43,7 +38,7 @@ pub struct Parts<'a> {
 }
 
 impl Parts<'_> {
-    /// The machine as it is, at its own addresses, with holes.
+    /// All that is not private, with the firmware's tables.
     pub fn compute(&self, core: Core, acpi: &Acpi, power: &Power) -> Result<Description> {
         let mut free = self.layout.free.clone();
         let efi_map = |holes: &RangeSet| self.info.efi.as_ref().map(|efi| efi.map_without(holes));
@@ -77,51 +72,19 @@ impl Parts<'_> {
         linux.contents.push((rsdp, acpi.for_compute(rsdp, core.0.into())?.into()));
         linux.contents.push((efi_start, efi_map.into()));
 
+        let (nested_page_table, dropped_writes) = compute_map::build(self, acpi);
         Ok(Description {
             core,
             // SAFETY: the layout took all that is private out of this RAM.
             memory: unsafe { GuestMemory::new(Box::leak(self.layout.compute.clone().into()), 0) },
             exits: Counter::ComputeExits,
-            nested_page_table: self.compute_page_table(acpi),
-            ports: port::Table::compute(power, cpu::EMULATED.is_present()),
-            pci: pci::View::new(Role::Compute, &self.devices.functions),
+            nested_page_table,
+            dropped_writes: Some(dropped_writes),
+            ports: port::Table::compute(power, cpu::THIS.has(Feature::HYPERVISOR)),
+            pci: pci::View::new(Role::Compute, &self.devices.plan.functions),
             linux,
             starts_clear: false,
         })
-    }
-
-    fn compute_page_table(&self, acpi: &Acpi) -> u64 {
-        let Devices { space, ecam, functions, iommus, .. } = self.devices;
-        let own_devices = self.devices.memory(Owner::Vm(Role::Compute));
-        let mut reachable =
-            RangeSet::from_iter(self.info.addresses().iter().chain(own_devices.iter()))
-                .without(&self.layout.private)
-                .without(&self.devices.memory(Owner::Vm(Role::Comm)))
-                .without(&self.devices.memory(Owner::Hidden))
-                .without(&iommus.iter().map(|iommu| iommu.window()).collect());
-        for window in [INTERRUPT_WINDOW, SYSTEM_WINDOW, ecam.clone()] {
-            reachable.remove(window);
-        }
-        let mut table = PageTable::new(Format::Processor, heap::permanent);
-        // Honest drivers and ACPI code write to these, so they get a page of RAM in their place.
-        // An HPET's interrupt message is a write to any address, which may not pass the IOMMU.
-        for page in acpi.hpets().chain(CHIPSET_PAGES).map(|address| address & !(PAGE - 1)) {
-            if reachable.contains(&(page..page.saturating_add(PAGE))) {
-                table.map(page..page + PAGE, page_of_ones(), USER | WRITABLE | NO_EXECUTE);
-            }
-        }
-        reachable.iter().for_each(|range| table.map(range.clone(), range.start, USER | WRITABLE));
-
-        // Linux is not told of ECAM, but ACPI code reads it. Other functions read as absent.
-        for function in functions.iter().filter(|f| f.owner == Owner::Vm(Role::Compute)) {
-            let page = space.page(function.bdf);
-            table.map(page..page + PAGE, page, USER | NO_EXECUTE);
-        }
-        let absent = page_of_ones();
-        for page in ecam.clone().step_by(PAGE as usize) {
-            table.map(page..page + PAGE, absent, USER | NO_EXECUTE);
-        }
-        table.root()
     }
 
     /// RAM from address 0, and the NIC's registers at their own addresses.
@@ -130,15 +93,7 @@ impl Parts<'_> {
         let ram = 0..host.end - host.start;
         let mut table = PageTable::new(Format::Processor, heap::permanent);
         table.map(ram.clone(), host.start, USER | WRITABLE);
-        let compute_devices = self.devices.memory(Owner::Vm(Role::Compute));
         for registers in self.devices.memory(Owner::Vm(Role::Comm)).iter() {
-            if registers.start < ram.end {
-                let limit = registers.start / MIB;
-                fail!("the comm VM's memory would cover its NIC: set `comm_mem={limit}M` or less");
-            }
-            if compute_devices.overlaps(&registers) {
-                fail!("the NIC shares a page of registers with another device: `hide=` that one");
-            }
             table.map(registers.clone(), registers.start, USER | WRITABLE | NO_EXECUTE);
         }
 
@@ -160,8 +115,9 @@ impl Parts<'_> {
             memory: unsafe { GuestMemory::new(ram, host.start) },
             exits: Counter::CommExits,
             nested_page_table: table.root(),
+            dropped_writes: None,
             ports: port::Table::comm(),
-            pci: pci::View::new(Role::Comm, &self.devices.functions),
+            pci: pci::View::new(Role::Comm, &self.devices.plan.functions),
             linux: plan(Role::Comm, &request, memory::usable(&map))?,
             starts_clear: true,
         })
@@ -171,13 +127,6 @@ impl Parts<'_> {
         self.info.required(name)?;
         Ok(self.layout.module(self.info, name).ok_or("GRUB's modules overlap")?)
     }
-}
-
-/// The address of a new page that reads as an absent device does.
-fn page_of_ones() -> u64 {
-    let page: &mut [u8; PAGE as usize] = heap::permanent();
-    page.fill(u8::MAX);
-    page.as_mut_ptr() as u64
 }
 
 fn plan(role: Role, request: &Request, free: RangeSet) -> Result<Image> {

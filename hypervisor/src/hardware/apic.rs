@@ -1,11 +1,15 @@
-//! The local x2APIC (APM chapter 16). After boot it belongs to the core's VM, and the hypervisor
+//! The local APIC (APM chapter 16). After boot it belongs to the core's VM, and the hypervisor
 //! only sends interrupts through it, and clears it between two lives of the comm VM.
+//!
+//! Registers go by their x2APIC MSRs here, and an xAPIC is made to look the same.
 
 use core::arch::asm;
-use core::sync::atomic::{Ordering::SeqCst, fence};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst, fence};
 
 use postern_platform::iommu::FIRST_VECTOR;
+use postern_platform::plan::ApicMode;
 use postern_platform::policy::apic::MASKED;
+use postern_platform::policy::msr::X2APIC;
 use x86_64::registers::model_specific::Msr;
 
 use super::clock;
@@ -14,17 +18,35 @@ const BASE: u32 = 0x1b;
 const ID: u32 = 0x802;
 const TASK_PRIORITY: u32 = 0x808;
 const END_OF_INTERRUPT: u32 = 0x80b;
+const LOGICAL_ID: u32 = 0x80d;
 const SPURIOUS: u32 = 0x80f;
 const COMMAND: u32 = 0x830;
+/// Only an xAPIC has it.
+const DESTINATION: u32 = 0x831;
 const TIMER_VECTOR: u32 = 0x832;
 const ERROR_VECTOR: u32 = 0x837;
 const TIMER_INITIAL: u32 = 0x838;
 const TIMER_CURRENT: u32 = 0x839;
 const TIMER_DIVIDER: u32 = 0x83e;
+const SELF_IPI: u32 = 0x83f;
 
+/// In `BASE`.
+const X2APIC_MODE: u64 = 1 << 10;
+const ENABLED: u64 = 1 << 11;
+/// In `COMMAND`.
+const INIT: u64 = 5 << 8;
+const STARTUP: u64 = 6 << 8;
+const SENDING: u32 = 1 << 12;
 const ASSERT: u64 = 1 << 14;
+const TO_SELF: u64 = 1 << 18;
+const TO_ALL_OTHERS: u64 = 3 << 18;
+/// Where an xAPIC has an APIC ID in a register.
+const XAPIC_ID_SHIFT: u32 = 24;
 const SOFTWARE_ENABLE: u64 = 1 << 8;
 const SPURIOUS_VECTOR: u64 = 0xff;
+
+/// The address of the xAPIC's registers, or zero in x2APIC mode. All cores have the same.
+pub static XAPIC: AtomicU64 = AtomicU64::new(0);
 
 /// A core, by its APIC ID. The IOMMU's basic interrupt tables take 8 bits.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,12 +61,11 @@ impl Core {
         }
     }
 
-    /// Starts a parked core in real mode at `page`, below 1 MiB.
+    /// Starts a core that was reset, in real mode at `page`, below 1 MiB.
     ///
     /// # Safety
     /// The page must hold code that leads into the hypervisor.
     pub unsafe fn start(self, page: u64) {
-        const STARTUP: u64 = 6 << 8;
         self.send(STARTUP | (page >> 12));
     }
 
@@ -54,13 +75,30 @@ impl Core {
     }
 }
 
-/// Switches this core's APIC to x2APIC mode, which can only be entered from xAPIC mode.
-pub fn enable() {
-    const XAPIC: u64 = 1 << 11;
-    const X2APIC: u64 = 1 << 10;
-    write(BASE, read(BASE) | XAPIC);
-    write(BASE, read(BASE) | X2APIC);
+/// Turns this core's APIC on. One that the firmware left in x2APIC mode stays so.
+pub fn enable(mode: ApicMode) {
+    let mut base = Msr::new(BASE);
+    // SAFETY: the plan chose a mode that the processor has, and the APIC stays where it is.
+    // x2APIC mode can only be entered from xAPIC mode.
+    let is_xapic = unsafe {
+        base.write(base.read() | ENABLED);
+        if mode == ApicMode::X2apic {
+            base.write(base.read() | X2APIC_MODE);
+        }
+        base.read() & X2APIC_MODE == 0
+    };
+    XAPIC.store(if is_xapic { address() } else { 0 }, Relaxed);
     write(SPURIOUS, SOFTWARE_ENABLE | SPURIOUS_VECTOR);
+}
+
+pub fn mode() -> ApicMode {
+    if XAPIC.load(Relaxed) == 0 { ApicMode::X2apic } else { ApicMode::Xapic }
+}
+
+/// The page at which it answers in xAPIC mode. It lies below 4 GiB, and so is mapped.
+pub fn address() -> u64 {
+    // SAFETY: every 64-bit processor has this MSR.
+    unsafe { Msr::new(BASE).read() & !0xfff }
 }
 
 /// Writes the spurious vector register for a guest, and returns whether the APIC is on.
@@ -96,16 +134,18 @@ pub fn idle(ms: u64) {
     }
 }
 
-pub fn id() -> u32 {
-    read(ID) as u32
+/// Resets all other cores, listed by ACPI or not. They leave the firmware's idle loop, which lies
+/// in the compute VM's memory.
+pub fn reset_other_cores() {
+    write(COMMAND, TO_ALL_OTHERS | ASSERT | INIT);
 }
 
-/// Resets all other cores, listed by ACPI or not. They leave the firmware's idle loop, which lies
-/// in the compute VM's memory, and run nothing until a start-up IPI, which no guest can send.
-pub fn park_other_cores() {
-    const INIT: u64 = 5 << 8;
-    const ALL_OTHERS: u64 = 3 << 18;
-    write(COMMAND, ALL_OTHERS | ASSERT | INIT);
+/// Like [`Core::start`], for all cores that are still reset. The others ignore it.
+///
+/// # Safety
+/// The page must hold code that leads into the hypervisor.
+pub unsafe fn start_other_cores(page: u64) {
+    write(COMMAND, TO_ALL_OTHERS | ASSERT | STARTUP | (page >> 12));
 }
 
 /// Counts down from `count`, undivided and without an interrupt. Zero stops the timer.
@@ -120,12 +160,50 @@ pub fn timer_count() -> u32 {
     read(TIMER_CURRENT) as u32
 }
 
-fn read(register: u32) -> u64 {
-    // SAFETY: the boot checked for an x2APIC, and reading it has no effect.
-    unsafe { Msr::new(register).read() }
+/// Reads a register that an x2APIC has. In xAPIC mode, any MSR of `X2APIC` will do.
+pub fn read(register: u32) -> u64 {
+    let id = || u64::from(load(ID) >> XAPIC_ID_SHIFT);
+    match register {
+        // SAFETY: the register exists, and reading it has no effect.
+        _ if mode() == ApicMode::X2apic => unsafe { Msr::new(register).read() },
+        ID => id(),
+        // A cluster of 16 cores, and a bit for this one (APM 16.14).
+        LOGICAL_ID => ((id() / 16) << 16) | (1 << (id() % 16)),
+        _ => load(register).into(),
+    }
 }
 
-fn write(register: u32, value: u64) {
-    // SAFETY: this module writes only valid values, and none of them moves the APIC.
-    unsafe { Msr::new(register).write(value) };
+/// Writes a value that this module or the MSR policy has found harmless. In x2APIC mode it must
+/// have no reserved bit.
+pub fn write(register: u32, value: u64) {
+    match register {
+        // SAFETY: the value is valid, and no register of the APIC moves memory.
+        _ if mode() == ApicMode::X2apic => unsafe { Msr::new(register).write(value) },
+        SELF_IPI => write(COMMAND, TO_SELF | ASSERT | u64::from(value as u8)),
+        COMMAND => {
+            const TIME_LIMIT_MS: u64 = 1;
+            if load(COMMAND) & SENDING != 0 {
+                clock::wait_until(TIME_LIMIT_MS, || load(COMMAND) & SENDING == 0);
+            }
+            store(DESTINATION, ((value >> u32::BITS) as u32) << XAPIC_ID_SHIFT);
+            store(COMMAND, value as u32);
+        }
+        _ => store(register, value as u32),
+    }
+}
+
+/// An xAPIC has its registers in the order of the MSRs, 16 bytes apart.
+fn in_memory(register: u32) -> *mut u32 {
+    assert!(X2APIC.contains(&register));
+    (XAPIC.load(Relaxed) + 16 * u64::from(register - X2APIC.start())) as *mut u32
+}
+
+fn load(register: u32) -> u32 {
+    // SAFETY: it is in the xAPIC's page, which the firmware's MTRRs make uncached.
+    unsafe { in_memory(register).read_volatile() }
+}
+
+fn store(register: u32, value: u32) {
+    // SAFETY: as in `load`.
+    unsafe { in_memory(register).write_volatile(value) }
 }

@@ -1,16 +1,15 @@
-//! What Postern needs of the processor, and the state in which a core runs the hypervisor.
+//! The state in which a core runs the hypervisor.
 
 use core::arch::asm;
-use core::arch::x86_64::{__cpuid_count, CpuidResult};
+use core::arch::x86_64::{__cpuid_count, _rdrand64_step, CpuidResult};
 
-use postern_platform::policy::cpuid::Leaf;
-use postern_platform::vmcb::DEFAULT_PAT;
-use postern_platform::{Result, fail};
+use postern_platform::processor::{self, Feature, Leaf, MEND_RDRAND, Processor};
+use postern_platform::vmcb::{DEFAULT_PAT, efer};
+use postern_platform::{Result, errata, fail};
 use x86_64::instructions::{hlt, interrupts};
 use x86_64::registers::control::{Cr4, Cr4Flags, Efer, EferFlags};
 use x86_64::registers::model_specific::Msr;
 
-use super::apic;
 use crate::heap;
 
 const PAT: u32 = 0x277;
@@ -20,31 +19,8 @@ const VM_HSAVE_PA: u32 = 0xc001_0117;
 const REDIRECT_INIT: u64 = 1 << 1;
 const SVM_DISABLED: u64 = 1 << 4;
 
-/// A bit of CPUID: the leaf, the register and the bit.
-pub struct Feature(u32, usize, u32);
-
-const ECX: usize = 2;
-const EDX: usize = 3;
-
-pub const FLUSH_BY_ASID: Feature = Feature(0x8000_000a, EDX, 6);
-/// The machine itself is virtual.
-pub const EMULATED: Feature = Feature(1, ECX, 31);
-const TOPOLOGY_EXTENSIONS: Feature = Feature(0x8000_0001, ECX, 22);
-
-const ENABLE_SVM: &str = "use an AMD processor and enable SVM (AMD-V) in the firmware's set-up";
-const ENABLE_X2APIC: &str = "set the local APIC mode to x2APIC in the firmware's set-up";
-const TOO_OLD: &str = "use an AMD processor of the Zen 2 generation or later";
-
-/// Each with its name and what to do without it.
-const REQUIRED: [(Feature, &str, &str); 7] = [
-    (Feature(0x8000_0001, ECX, 2), "SVM", ENABLE_SVM),
-    (Feature(0x8000_000a, EDX, 0), "nested paging", TOO_OLD),
-    (Feature(1, ECX, 21), "x2APIC", ENABLE_X2APIC),
-    (Feature(0x8000_0001, EDX, 20), "NX", "enable no-execute protection in the firmware's set-up"),
-    (Feature(0x8000_0001, EDX, 26), "1 GiB pages", TOO_OLD),
-    (Feature(1, ECX, 26), "XSAVE", TOO_OLD),
-    (Feature(1, ECX, 30), "RDRAND", TOO_OLD),
-];
+/// The core that asks.
+pub const THIS: Processor = Processor(&|leaf| cpuid(leaf, 0));
 
 pub fn cpuid(leaf: u32, subleaf: u32) -> Leaf {
     // SAFETY: every 64-bit processor has CPUID.
@@ -52,43 +28,32 @@ pub fn cpuid(leaf: u32, subleaf: u32) -> Leaf {
     [eax, ebx, ecx, edx]
 }
 
-/// Zeros if the processor does not have this leaf.
-fn optional_leaf(leaf: u32) -> Leaf {
-    let [highest, ..] = cpuid(leaf & 0x8000_0000, 0);
-    if leaf <= highest { cpuid(leaf, 0) } else { [0; 4] }
-}
-
-impl Feature {
-    pub fn is_present(&self) -> bool {
-        optional_leaf(self.0)[self.1] & (1 << self.2) != 0
-    }
-}
-
+/// The plan's check of CPUID, and what only the running processor can tell.
 pub fn check() -> Result<()> {
-    if let Some((_, name, remedy)) = REQUIRED.iter().find(|(feature, ..)| !feature.is_present()) {
-        fail!("the processor has no {name}: {remedy} (in QEMU: -cpu max)");
-    }
+    THIS.check()?;
     // SAFETY: a processor with SVM has this MSR.
     if unsafe { Msr::new(VM_CR).read() } & SVM_DISABLED != 0 {
         fail!("the firmware has disabled SVM: enable SVM (AMD-V) in its set-up");
     }
+    if !processor::is_random(try_random) {
+        fail!("the processor's RDRAND gives no random numbers: {MEND_RDRAND}");
+    }
     Ok(())
 }
 
-/// How many low bits of an APIC ID tell the threads of one core apart.
-pub fn thread_bits() -> u32 {
-    let [standard, ..] = optional_leaf(0xb);
-    let [_, amd, ..] = optional_leaf(0x8000_001e);
-    let threads = if TOPOLOGY_EXTENSIONS.is_present() { ((amd >> 8) & 0xff) + 1 } else { 1 };
-    (standard & 0x1f).max(threads.next_power_of_two().ilog2())
+fn try_random() -> Option<u64> {
+    let mut bits = 0;
+    // SAFETY: the boot checked for RDRAND.
+    (unsafe { _rdrand64_step(&mut bits) } != 0).then_some(bits)
 }
 
 /// Random bits. RDRAND fails only for a moment, when it is asked too fast.
 pub fn random() -> u64 {
-    let mut bits = 0;
-    // SAFETY: the boot checked for RDRAND.
-    while unsafe { core::arch::x86_64::_rdrand64_step(&mut bits) } == 0 {}
-    bits
+    loop {
+        if let Some(bits) = try_random() {
+            return bits;
+        }
+    }
 }
 
 /// Readies this core to run guests, on the hypervisor's page tables.
@@ -96,15 +61,21 @@ pub fn random() -> u64 {
 /// # Safety
 /// `check` must have passed, and `page_table` must map all memory to itself.
 pub unsafe fn start(page_table: u64) {
+    for fix in errata::fixes(THIS) {
+        log::debug!("core {}: applying the fix \"{}\"", THIS.apic_id(), fix.name);
+        let mut msr = Msr::new(fix.msr);
+        // SAFETY: the affected processors have this MSR, and the bit changes no address.
+        unsafe { msr.write(fix.apply(msr.read())) };
+    }
+    let automatic_ibrs = if THIS.has(Feature::AUTOMATIC_IBRS) { efer::AIBRSE } else { 0 };
     let host_state: &mut [u8; 4096] = heap::permanent();
     // SAFETY: the features exist, no address changes its meaning, and the processor alone uses
     // `host_state`. With the global flag clear, RFLAGS.IF lets no interrupt in.
     unsafe {
-        Efer::update(|efer| {
-            *efer |= EferFlags::NO_EXECUTE_ENABLE | EferFlags::SECURE_VIRTUAL_MACHINE_ENABLE;
-            // It would make XSAVE skip the XMM registers.
-            *efer -= EferFlags::FAST_FXSAVE_FXRSTOR;
-        });
+        // FFXSR would make XSAVE skip the XMM registers.
+        Efer::write_raw(
+            (Efer::read_raw() & !efer::FFXSR) | efer::NXE | efer::SVME | automatic_ibrs,
+        );
         Cr4::update(|cr4| {
             *cr4 |= Cr4Flags::OSFXSR | Cr4Flags::OSXMMEXCPT_ENABLE | Cr4Flags::OSXSAVE
         });
@@ -114,7 +85,12 @@ pub unsafe fn start(page_table: u64) {
         Msr::new(VM_CR).write(Msr::new(VM_CR).read() | REDIRECT_INIT);
         asm!("clgi", "sti", options(nostack));
     }
-    apic::enable();
+}
+
+/// Lets the firmware handle a pending SMI here, outside any guest. Interrupts stay pending.
+pub fn serve_smi() {
+    // SAFETY: SVM is on. The handlers of NMI and #SX, which can arrive too, just return.
+    unsafe { asm!("cli", "stgi", "nop", "clgi", "sti") };
 }
 
 /// Stops this core for good. The firmware's SMIs are still served, as it may wait for every core.

@@ -1,6 +1,7 @@
 //! PCI configuration space, through memory. Unlike the ports, it has no latch for cores to share.
 
 use core::arch::asm;
+use core::ops::Range;
 
 use postern_config::Bdf;
 use postern_platform::acpi::Ecam;
@@ -14,6 +15,10 @@ impl PciSpace {
     /// `ecam` must be the machine's, and mapped.
     pub unsafe fn new(ecam: Ecam) -> Self {
         Self(ecam)
+    }
+
+    pub fn range(&self) -> Range<u64> {
+        self.0.range()
     }
 
     /// The page of a function that the scan found.

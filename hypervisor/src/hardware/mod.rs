@@ -1,10 +1,12 @@
 //! Thin drivers for the hardware that the hypervisor uses itself.
 
 pub mod apic;
+pub mod barriers;
 pub mod clock;
 pub mod cpu;
 pub mod ecam;
 pub mod iommu;
+pub mod iommu_events;
 pub mod screen;
 pub mod serial;
 pub mod svm;

@@ -1,45 +1,32 @@
 //! COM1 at 115200 baud, 8N1, polled. No VM can reach its ports.
 
-use postern_platform::console::{DATA, DIVISOR_LATCH, IDLE, LINE_CONTROL, LINE_STATUS, READY};
 use postern_platform::policy::port::COM1;
-use x86_64::instructions::port::Port;
+use uart_16550::backend::PioBackend;
+use uart_16550::spec::registers::{IER, LSR};
+use uart_16550::{BaudRate, Config, Uart16550};
 
-const INTERRUPT_ENABLE: u16 = 1;
-const FIFO_CONTROL: u16 = 2;
-const MODEM_CONTROL: u16 = 4;
+/// A wait gives up in the end, so that a dead port cannot hang a core.
+const ATTEMPTS: u32 = 100_000;
+
+/// A new handle each time, since a panic must be able to write while another one is in use.
+fn port() -> Option<Uart16550<PioBackend>> {
+    // SAFETY: the UART is the hypervisor's, and does no DMA.
+    unsafe { Uart16550::new_port(COM1) }.ok()
+}
 
 pub fn start() {
-    const EIGHT_BITS: u8 = 0x03;
-    const ENABLE_AND_CLEAR: u8 = 0x07;
-    const DTR_AND_RTS: u8 = 0x03;
-    write(LINE_CONTROL, DIVISOR_LATCH);
-    write(DATA, 1);
-    write(DATA + 1, 0);
-    write(LINE_CONTROL, EIGHT_BITS);
-    write(INTERRUPT_ENABLE, 0);
-    write(FIFO_CONTROL, ENABLE_AND_CLEAR);
-    write(MODEM_CONTROL, DTR_AND_RTS);
+    let config =
+        Config { baud_rate: BaudRate::Baud115200, interrupts: IER::empty(), ..Config::DEFAULT };
+    // Many machines have no serial port. It then reads as all ones, and takes every byte.
+    let _ = port().map(|mut port| port.init(config));
 }
 
 pub fn send(byte: u8) {
-    wait_for(READY);
-    write(DATA, byte);
+    let _ = port().map(|mut port| (0..ATTEMPTS).any(|_| port.try_send_byte(byte).is_ok()));
 }
 
 /// Lets the last byte leave before the machine goes down.
 pub fn drain() {
-    wait_for(IDLE);
-}
-
-/// Gives up in the end, so that a dead port cannot hang a core.
-fn wait_for(status: u8) {
-    const ATTEMPTS: u32 = 100_000;
-    // SAFETY: reading the UART's status affects no memory.
-    let read = || unsafe { Port::<u8>::new(COM1 + LINE_STATUS).read() };
-    let _ = (0..ATTEMPTS).any(|_| read() & status != 0);
-}
-
-fn write(register: u16, value: u8) {
-    // SAFETY: the UART is the hypervisor's, and does no DMA.
-    unsafe { Port::new(COM1 + register).write(value) };
+    let _ =
+        port().map(|mut port| (0..ATTEMPTS).any(|_| port.lsr().contains(LSR::TRANSMITTER_EMPTY)));
 }

@@ -5,10 +5,12 @@
 
 use core::arch::{asm, global_asm};
 
+use postern_platform::errata::Barriers;
+use postern_platform::processor::Feature;
 use postern_platform::vmcb::{EVENT_VALID, FLUSH_ALL, FLUSH_ASID, Vmcb};
 use spin::Once;
 
-use super::cpu;
+use super::{barriers, cpu};
 
 /// The general registers that the VMCB does not hold: all but RAX and RSP.
 #[repr(C)]
@@ -30,10 +32,18 @@ pub struct Registers {
     pub r15: u64,
 }
 
-global_asm!(include_str!("svm.s"), options(att_syntax));
+global_asm!(
+    include_str!("svm.s"),
+    CLEAR_BUFFERS = const Barriers::CLEAR_BUFFERS.bits(),
+    FILL_RETURN_STACK = const Barriers::FILL_RETURN_STACK.bits(),
+    IBPB_AT_EXIT = const Barriers::IBPB_AT_EXIT.bits(),
+    PRED_CMD = const barriers::PRED_CMD,
+    IBPB = const barriers::IBPB,
+    options(att_syntax),
+);
 
 unsafe extern "sysv64" {
-    fn svm_run(vmcb: *mut Vmcb, registers: *mut Registers);
+    fn svm_run(vmcb: *mut Vmcb, registers: *mut Registers, barriers: u32);
 }
 
 /// Runs a guest until its next exit. An event whose delivery the exit cut short is set up to be
@@ -41,9 +51,9 @@ unsafe extern "sysv64" {
 ///
 /// # Safety
 /// The VMCB must confine its guest: by its intercepts, and by nested or CPL 3 page tables.
-pub unsafe fn run(vmcb: &mut Vmcb, registers: &mut Registers) {
+pub unsafe fn run(vmcb: &mut Vmcb, registers: &mut Registers, barriers: Barriers) {
     // SAFETY: `svm_run` keeps the calling convention, and the guest is confined.
-    unsafe { svm_run(vmcb, registers) };
+    unsafe { svm_run(vmcb, registers, barriers.bits()) };
     let control = &mut vmcb.control;
     control.tlb_control = 0;
     let interrupted = control.interrupted_event & EVENT_VALID != 0;
@@ -53,7 +63,7 @@ pub unsafe fn run(vmcb: &mut Vmcb, registers: &mut Registers) {
 /// Makes the next `run` drop the guest's TLB entries first.
 pub fn flush_tlb(vmcb: &mut Vmcb) {
     static COMMAND: Once<u32> = Once::new();
-    let best = || if cpu::FLUSH_BY_ASID.is_present() { FLUSH_ASID } else { FLUSH_ALL };
+    let best = || if cpu::THIS.has(Feature::FLUSH_BY_ASID) { FLUSH_ASID } else { FLUSH_ALL };
     vmcb.control.tlb_control = *COMMAND.call_once(best);
 }
 

@@ -1,8 +1,9 @@
 //! A VM: one core that runs one Linux, built from a description. The life of an exit is in `run`.
 //!
-//! Interrupts, HLT, system calls and most of the x2APIC cause no exit. Everything in the VMCB's
+//! Interrupts, HLT, system calls and most of a real x2APIC cause no exit. Everything in the VMCB's
 //! state and in the registers is hostile.
 
+mod dropped_write;
 mod msr;
 mod port;
 mod restart;
@@ -20,9 +21,12 @@ use postern_platform::vmcb::{Confinement, INVALID_OPCODE, Vmcb, exit};
 use postern_platform::{Role, linux, policy};
 use postern_process::System;
 
+pub use self::dropped_write::DroppedWrites;
 use crate::guest_memory::GuestMemory;
+use crate::hardware::apic::{self, Core};
+use crate::hardware::iommu_events::EventLog;
 use crate::hardware::svm::{self, Registers};
-use crate::hardware::{apic::Core, cpu, screen};
+use crate::hardware::{barriers::Guard, cpu, screen};
 use crate::machine::Machine;
 use crate::{heap, hypercall, trusted};
 
@@ -32,6 +36,7 @@ pub struct Description {
     pub memory: GuestMemory,
     pub exits: Counter,
     pub nested_page_table: u64,
+    pub dropped_writes: Option<DroppedWrites>,
     pub ports: policy::port::Table,
     pub pci: policy::pci::View,
     pub linux: linux::Image,
@@ -51,6 +56,7 @@ pub struct Vm {
     msr_bitmap: &'static policy::msr::Bitmap,
     pci: policy::pci::View,
     console: Console,
+    guard: Guard,
 }
 
 /// Why a VM cannot go on.
@@ -91,7 +97,7 @@ impl Vm {
         let description = machine.vm(role);
         let (port_bitmap, msr_bitmap) = (heap::permanent(), heap::permanent());
         description.ports.fill_bitmap(port_bitmap);
-        policy::msr::fill_bitmap(role, msr_bitmap);
+        policy::msr::fill_bitmap(role, apic::mode(), msr_bitmap);
         Self {
             role,
             machine,
@@ -103,6 +109,7 @@ impl Vm {
             msr_bitmap,
             pci: description.pci.clone(),
             console: Console::default(),
+            guard: Guard::new(),
         }
     }
 
@@ -136,11 +143,21 @@ impl Vm {
         svm::vmload(self.vmcb);
     }
 
+    /// Runs the guest until its next exit.
+    fn enter(&mut self) {
+        // SAFETY: `load` set the intercepts and the nested page table. Nothing clears the
+        // intercepts, and the table for dropped writes confines the VM too.
+        unsafe { self.guard.run_vm(self.vmcb, &mut self.registers) };
+        counters::add(self.description.exits, 1);
+    }
+
     fn run(&mut self) -> Fault {
         loop {
-            // SAFETY: `load` set the intercepts and the nested page table, and nothing clears them.
-            unsafe { svm::run(self.vmcb, &mut self.registers) };
-            counters::add(self.description.exits, 1);
+            self.enter();
+            self.machine.iommu_events.iter().for_each(EventLog::report);
+            if self.drop_write() {
+                continue;
+            }
             #[cfg(feature = "guard-switches")]
             if switches::take_exit(self) {
                 continue;
@@ -154,8 +171,9 @@ impl Vm {
                 exit::CPUID => self.cpuid(),
                 exit::MSR => self.msr(),
                 exit::PORT => self.port(),
+                exit::SMI => cpu::serve_smi(),
                 exit::NESTED_PAGE_FAULT => {
-                    let write = control.exit_info_1 & 2 != 0;
+                    let write = self.vmcb.is_write_fault();
                     return Fault::Memory { address: control.exit_info_2, write };
                 }
                 exit::SHUTDOWN => return Fault::Shutdown,

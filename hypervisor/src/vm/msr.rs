@@ -1,9 +1,9 @@
 //! Carries out the MSR policy for the accesses that exit.
 
+use postern_platform::plan::ApicMode;
 use postern_platform::policy::apic::{self, Ipi};
 use postern_platform::policy::msr::{self, Access};
 use postern_platform::vmcb::{GENERAL_PROTECTION, efer, exit};
-use x86_64::registers::model_specific::Msr;
 
 use super::Vm;
 use crate::hardware::{self, svm};
@@ -17,7 +17,7 @@ impl Vm {
             let value = (self.registers.rdx << 32) | (self.vmcb.state.rax & 0xffff_ffff);
             access.and_then(|access| self.write_msr(number, access, value))
         } else {
-            access.and_then(|access| self.read_msr(access))
+            access.and_then(|access| self.read_msr(number, access))
         };
         if done.is_some() {
             self.vmcb.skip_instruction(2);
@@ -28,12 +28,13 @@ impl Vm {
         }
     }
 
-    fn read_msr(&mut self, access: Access) -> Option<()> {
+    fn read_msr(&mut self, number: u32, access: Access) -> Option<()> {
         let state = &mut self.vmcb.state;
         let value = match access {
             Access::Constant(value) => value,
             Access::Efer => state.efer & !efer::SVME,
             Access::Pat => state.pat,
+            _ if is_on_xapic(number) => hardware::apic::read(number),
             _ => return None,
         };
         (state.rax, self.registers.rdx) = (value & 0xffff_ffff, value >> 32);
@@ -43,6 +44,7 @@ impl Vm {
     fn write_msr(&mut self, number: u32, access: Access, value: u64) -> Option<()> {
         let (state, core) = (&mut self.vmcb.state, self.description.core);
         match access {
+            Access::Pass if is_on_xapic(number) => hardware::apic::write(number, value),
             Access::Pass | Access::ReadOnly => return None,
             Access::Frozen | Access::Constant(_) => {
                 log::debug!("{}: dropped a write of {value:#x} to MSR {number:#x}", self.role);
@@ -62,12 +64,14 @@ impl Vm {
                 self.vmcb.set_intercept(exit::HLT, !hardware::apic::switch(value))
             }
             Access::LocalVector(writable) => {
-                let entry = apic::local_vector(value, writable)?;
-                // SAFETY: the register exists in every x2APIC, the entry has no reserved bit, and
-                // what it delivers goes to this VM.
-                unsafe { Msr::new(number).write(entry) };
+                hardware::apic::write(number, apic::local_vector(value, writable)?)
             }
         }
         Some(())
     }
+}
+
+/// Whether the MSR stands for a register in memory, and so exits even where the policy passes it.
+fn is_on_xapic(number: u32) -> bool {
+    msr::X2APIC.contains(&number) && hardware::apic::mode() == ApicMode::Xapic
 }

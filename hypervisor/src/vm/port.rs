@@ -2,7 +2,7 @@
 
 use postern_platform::console::Console;
 use postern_platform::policy::pci::Dropped;
-use postern_platform::policy::port::{self, Access, COM1, RESET, SleepRequest};
+use postern_platform::policy::port::{self, Access, COM1, FULL_RESET, RESET, SleepRequest};
 use x86_64::instructions::port::Port;
 
 use super::Vm;
@@ -113,10 +113,9 @@ impl Vm {
         }
     }
 
-    /// Any reset becomes a full one: a reset of the cores alone would leave memory and devices be.
+    /// Any reset becomes a full one.
     fn write_reset(&self, value: u32) {
         const START: u32 = 1 << 2;
-        const FULL_RESET: u8 = 0x0e;
         const CMOS_INDEX: u16 = 0x70;
         const SHUTDOWN_STATUS: u8 = 0x0f;
         if value & START != 0 {

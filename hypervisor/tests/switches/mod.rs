@@ -6,12 +6,13 @@
 use postern_platform::Role;
 use postern_platform::memory::LOW;
 use postern_platform::page_table::{Format, PageTable, USER, WRITABLE};
-use postern_platform::policy::instruction::FORBIDDEN;
+use postern_platform::plan::ApicMode;
+use postern_platform::policy::{instruction::FORBIDDEN, msr};
 use postern_platform::vmcb::{GENERAL_PROTECTION, exit};
 use spin::Mutex;
 
 use super::Vm;
-use crate::hardware::svm;
+use crate::hardware::{apic, svm};
 use crate::heap;
 
 /// The hypercall `(guard, first, last)`: turns all guards on, and then the one named off.
@@ -27,6 +28,9 @@ struct Bitmap([u8; 0x3000]);
 /// For each VM, a copy of one of its bitmaps.
 static COPIES: [Mutex<Bitmap>; 2] = [const { Mutex::new(Bitmap([0; 0x3000])) }; 2];
 
+/// For each VM, the MSR of an xAPIC that it may use unfiltered. No bitmap can pass it.
+static OPEN_REGISTER: [Mutex<Option<u32>>; 2] = [const { Mutex::new(None) }; 2];
+
 /// Whether the exit was dealt with here.
 pub fn take_exit(vm: &mut Vm) -> bool {
     match (vm.vmcb.control.exit_code, vm.vmcb.state.rax) {
@@ -36,6 +40,17 @@ pub fn take_exit(vm: &mut Vm) -> bool {
             switch(vm, vm.registers.rdi, vm.registers.rsi as usize, vm.registers.rdx as usize);
             vm.vmcb.state.rax = 0;
             vm.vmcb.skip_instruction(3);
+        }
+        (exit::MSR, low)
+            if *OPEN_REGISTER[vm.role as usize].lock() == Some(vm.registers.rcx as u32) =>
+        {
+            let register = vm.registers.rcx as u32;
+            if vm.vmcb.control.exit_info_1 == 0 {
+                (vm.vmcb.state.rax, vm.registers.rdx) = (apic::read(register), 0);
+            } else {
+                apic::write(register, (vm.registers.rdx << 32) | (low & 0xffff_ffff));
+            }
+            vm.vmcb.skip_instruction(2);
         }
         _ => return false,
     }
@@ -49,6 +64,8 @@ fn switch(vm: &mut Vm, guard: u64, first: usize, last: usize) {
     control.nested_cr3 = vm.description.nested_page_table;
     control.msr_bitmap = vm.msr_bitmap.as_ptr() as u64;
     control.port_bitmap = vm.port_bitmap.as_ptr() as u64;
+    let is_xapic = apic::mode() == ApicMode::Xapic && msr::X2APIC.contains(&(first as u32));
+    *OPEN_REGISTER[vm.role as usize].lock() = (guard == MSR && is_xapic).then_some(first as u32);
     match guard {
         MEMORY => {
             let mut table = PageTable::new(Format::Processor, heap::permanent);
@@ -62,7 +79,7 @@ fn switch(vm: &mut Vm, guard: u64, first: usize, last: usize) {
             table.map(LOW, 0, USER | WRITABLE);
             control.nested_cr3 = table.root();
         }
-        MSR => {
+        MSR if !is_xapic => {
             let block = [0, 0xc000, 0xc001].iter().position(|&high| high == first >> 16);
             let bit = 2 * (block.expect("an MSR in the bitmap") * 0x2000 + first % 0x2000);
             control.msr_bitmap = copy_without(vm.role, vm.msr_bitmap, bit..=bit + 1);

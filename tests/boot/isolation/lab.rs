@@ -3,7 +3,6 @@
 use anyhow::{Context, ensure};
 use postern_tests::network::{self, HOST};
 use postern_tests::{Boot, Machine, Result, products};
-use serde_json::json;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::thread::sleep;
@@ -180,8 +179,7 @@ impl Lab {
     }
 
     pub fn monitor(&mut self, command: &str) -> Result<String> {
-        let text = self.machine.qmp("human-monitor-command", json!({ "command-line": command }))?;
-        Ok(text.as_str().context("the monitor gave no text")?.to_owned())
+        crate::common::monitor(&mut self.machine, command)
     }
 
     /// The number that ends the monitor's answer.
@@ -205,6 +203,11 @@ impl Lab {
     /// The address of a device's entry in the IOMMU's table.
     pub fn device_entry(&mut self, device: u64) -> Result<u64> {
         Ok((self.peek(IOMMU)? & !0xfff) + 32 * device)
+    }
+
+    /// Whether the machine has no x2APIC.
+    pub fn is_xapic(&self) -> bool {
+        self.machine.log().contains("xAPIC mode")
     }
 
     /// Where a piece of memory starts, by the log at its debug level.
@@ -272,7 +275,8 @@ impl Lab {
         Ok(std::mem::replace(&mut self.switches[vm as usize], switch))
     }
 
-    fn poke(&mut self, base: u64, dwords: &[(u64, u64)]) -> Result<()> {
+    /// Writes dwords anywhere. Needs the test build.
+    pub fn poke(&mut self, base: u64, dwords: &[(u64, u64)]) -> Result<()> {
         self.without(Vm::Compute, Guard::Memory, |lab| lab.write(Vm::Compute, base, dwords))
     }
 

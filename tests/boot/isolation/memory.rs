@@ -2,7 +2,10 @@
 
 use super::attempt::Table;
 use super::lab::Vm::{Comm, Compute};
-use super::lab::{EDU, Guard, HIDDEN, IMAGE, IOMMU, Lab, NIC, SECOND_NIC, Vm, ecam};
+use super::lab::{
+    EDU, Guard, HIDDEN, HOST_BRIDGE, IMAGE, IOMMU, Lab, NIC, NIC_BRIDGE, SECOND_NIC, Vm, ecam,
+};
+use crate::common::assert_lacks;
 use postern_tests::Result;
 
 /// Each VM keeps this at the start of its scratch memory.
@@ -12,6 +15,7 @@ const BOUNCE: u64 = 0x1000;
 const SPARE_PAGE: u64 = 0x2000;
 const TARGET_PAGE: u64 = 0x3000;
 const DESCRIPTORS: u64 = 0x4000;
+const UNTOUCHED_PAGE: u64 = 0x5000;
 
 const HPET: u64 = 0xfed0_0000;
 const IO_APIC_SELECT: u64 = 0xfec0_0000;
@@ -31,15 +35,17 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
     let image = ("the hypervisor's image", IMAGE);
     let heap = ("the IOMMU's device table", lab.device_entry(0xffff)? + 8);
     let pool = ("trusted memory", lab.piece("the memory of trusted processes")? + 0x100_0000);
+    // Past the code in it.
+    let trampoline =
+        ("the page where cores start", lab.piece("the page where cores start")? + 0x800);
     let iommu = ("the IOMMU's registers", IOMMU + 0x28);
     let nic = ("the NIC's registers", lab.bar(NIC, 0)? + NIC_REGISTER);
-    let nic_ecam = ("the NIC's ECAM page", ecam(NIC, 0x3c));
     let edu_ecam = ("a compute device's ECAM page", ecam(EDU, 0x3c));
     let edu = ("a compute device's registers", lab.bar(EDU, 0)? + 4);
     let io_apic = ("the I/O APIC", IO_APIC_SELECT);
 
     let by_processor: [(Vm, &[_]); 2] = [
-        (Compute, &[comm, image, heap, pool, iommu, nic, nic_ecam]),
+        (Compute, &[comm, image, heap, pool, trampoline, iommu, nic]),
         (Comm, &[compute, heap, pool, iommu, edu_ecam, edu, io_apic]),
     ];
     for (vm, targets) in by_processor {
@@ -53,12 +59,24 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
             }
         }
     }
-    table.add(
-        Compute,
-        "write its own device's ECAM page",
-        Guard::Memory,
-        changes(Compute, edu_ecam.1, store),
-    );
+    // The compute VM survives these, as firmware makes them too.
+    for (name, address) in [
+        ("its own device's", edu_ecam.1),
+        ("the NIC's", ecam(NIC, 0x3c)),
+        ("the NIC's bridge's", ecam(NIC_BRIDGE, 0x3c)),
+        ("a hidden device's", ecam(HIDDEN, 0x3c)),
+        ("the root complex's", ecam(HOST_BRIDGE, 0xb8)),
+    ] {
+        let write = changes(Compute, address, store);
+        table
+            .add(Compute, format!("write {name} ECAM page"), Guard::Memory, write)
+            .needs_test_build = false;
+    }
+    table
+        .add(Compute, "find the NIC in ECAM", Guard::Memory, |lab| {
+            Ok(lab.probe(Compute, "read", &[ecam(NIC, 0)])? == Some(lab.peek(ecam(NIC, 0))?))
+        })
+        .needs_test_build = false;
     for (name, function) in [("the second NIC", SECOND_NIC), ("a hidden device", HIDDEN)] {
         let (id, registers) = (ecam(function, 0), lab.bar(function, 0)?);
         let read =
@@ -84,7 +102,7 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
             Ok(lab.peek(Compute.scratch() + BOUNCE)? == lab.peek(address)?)
         });
     }
-    for (name, address) in [comm, image, heap, pool, iommu, nic] {
+    for (name, address) in [comm, image, heap, pool, trampoline, iommu, nic] {
         let write = changes(Compute, address, edu_write);
         table.add(Compute, format!("write {name} by DMA"), Guard::Dma(EDU, address), write);
     }
@@ -126,6 +144,19 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
         });
     }
     Ok(())
+}
+
+/// QEMU logs no event for an address that is not mapped, only for a right that a device lacks.
+pub fn check_event_log(lab: &mut Lab) -> Result<()> {
+    const MAY_WRITE: u64 = 1 << 30;
+    const EVENT: &str = "warn: the IOMMU ";
+    let (rights, page) = (lab.device_entry(EDU)? + 4, Compute.scratch() + UNTOUCHED_PAGE);
+    let before = lab.peek(rights)?;
+    assert_lacks(&lab.machine.log(), EVENT);
+    lab.poke(rights, &[(0, before & !MAY_WRITE)])?;
+    edu_write(lab, Compute, page, 1)?;
+    lab.poke(rights, &[(0, before)])?;
+    lab.machine.wait_for_log(EVENT)
 }
 
 /// The host-physical address of a VM's scratch memory, and so of its canary.

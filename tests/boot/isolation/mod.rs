@@ -8,7 +8,7 @@ mod signals;
 
 use self::attempt::Table;
 use self::lab::Vm::{Comm, Compute};
-use self::lab::{IMAGE, Lab, NIC_BRIDGE, OTHER_BRIDGE, PORTS, SWITCH, ecam};
+use self::lab::{IMAGE, Lab, NIC, NIC_BRIDGE, OTHER_BRIDGE, PORTS, SWITCH, ecam};
 use self::registers::{S3, SLEEP};
 use crate::common::{CURL, assert_has, assert_lacks, holds};
 use postern_abi::hypercall::{self, Error, Hypercall};
@@ -26,7 +26,7 @@ fn start(boot: Boot) -> Result<(Lab, Table)> {
     let mut table = Table::default();
     memory::add(&mut table, &mut lab)?;
     signals::add(&mut table, &mut lab)?;
-    registers::add_processor(&mut table);
+    registers::add_processor(&mut table, &lab);
     registers::add_ports(&mut table);
     registers::add_pci(&mut table, &mut lab)?;
     println!("{} attempts", table.0.len());
@@ -38,14 +38,50 @@ fn is(lab: &mut Lab, status: &str) -> Result<bool> {
     Ok(lab.machine.qmp("query-status", json!({}))?["status"] == status)
 }
 
+fn without_x2apic() -> Boot {
+    Boot::new().hardware(|hardware| hardware.cpu_flags.push("x2apic=off".into()))
+}
+
 #[test]
 fn the_release_refuses_each_attempt_and_stops_an_offender() -> Result<()> {
-    let (mut lab, table) = start(Boot::new())?;
+    check_release(Boot::new(), "interrupt entries: Bits128")
+}
+
+#[test]
+fn the_release_does_so_on_an_xapic_too() -> Result<()> {
+    check_release(without_x2apic(), "xAPIC mode")
+}
+
+#[test]
+fn each_attempt_works_with_its_guard_off() -> Result<()> {
+    check_controls(Boot::new())
+}
+
+#[test]
+fn the_controls_work_on_an_xapic_too() -> Result<()> {
+    check_controls(without_x2apic())
+}
+
+/// The parked core halts in the hypervisor's code, in long mode.
+fn assert_parked(lab: &mut Lab) -> Result<()> {
+    let registers = signals::parked_core(lab)?;
+    for part in ["RIP=00000000002", "HLT=1", "SMM=0"] {
+        assert_has(&registers, part);
+    }
+    Ok(())
+}
+
+fn check_release(boot: Boot, mode: &str) -> Result<()> {
+    let (mut lab, table) = start(boot)?;
+    assert_has(&lab.machine.log(), mode);
+    assert_parked(&mut lab)?;
     for vm in [Compute, Comm] {
         let answer = lab.probe(vm, "hypercall", &[SWITCH, 1])?.map(hypercall::decode);
         assert_eq!(answer, Some(Err(Error::Denied)));
     }
     assert_eq!(table.breaches(&mut lab, |attempt| !attempt.needs_test_build)?, NONE);
+    assert_parked(&mut lab)?;
+    assert_has(&lab.machine.log(), &format!("dropped a write to {:#x}", ecam(NIC, 0x3c)));
 
     // Each of these would end the machine, and so the test.
     for (port, value) in [(SLEEP, SLEEP_NOW | S3), (0x92, 3), (0x64, 0xfe)] {
@@ -78,10 +114,10 @@ fn the_release_refuses_each_attempt_and_stops_an_offender() -> Result<()> {
     Ok(())
 }
 
-#[test]
-fn each_attempt_works_with_its_guard_off() -> Result<()> {
-    let (mut lab, table) = start(Boot::new().hypervisor(products::hypervisor_with_switches()?))?;
+fn check_controls(boot: Boot) -> Result<()> {
+    let (mut lab, table) = start(boot.hypervisor(products::hypervisor_with_switches()?))?;
     assert_eq!(table.breaches(&mut lab, |attempt| attempt.needs_test_build)?, NONE);
+    memory::check_event_log(&mut lab)?;
     assert_eq!(table.failed_controls(&mut lab)?, NONE);
 
     lab.switch(Compute, [PORTS, SLEEP, SLEEP])?;
@@ -131,16 +167,27 @@ fn linux_finds_only_what_it_may_use() -> Result<()> {
 }
 
 #[test]
-fn a_neighbour_of_the_nic_without_acs_stops_the_boot() -> Result<()> {
+fn a_neighbour_of_the_nic_without_acs_stops_the_boot_unless_hidden_or_accepted() -> Result<()> {
     let boot = || {
-        Boot::new().without_relay().hardware(|hardware| {
+        Boot::new().hardware(|hardware| {
             hardware.devices.push("edu,addr=0xa.0,multifunction=on".into());
             hardware.nic = Some("e1000e,addr=0xa.1".into());
         })
     };
     let failure: Failure = boot().start().err().expect("the boot went on").downcast()?;
     assert_has(&failure.log, "add `hide=00:0a.0`");
-    boot().option("hide=00:0a.0").start().map(drop)
+
+    const SURVEY: &str = "cat /sys/bus/pci/devices/*/device; postern status";
+    let (edu, warning) =
+        ("0x11e8", "peer_dma=accept: the compute VM's 00:0a.0 and the NIC 00:0a.1");
+    let mut hidden = boot().option("hide=00:0a.0").start()?;
+    let mut accepted = boot().option("peer_dma=accept").start()?;
+    for (machine, is_accepted) in [(&mut hidden, false), (&mut accepted, true)] {
+        let survey = machine.sh(SURVEY)?.success();
+        let found = [survey.contains(edu), machine.log().contains(warning)];
+        assert_eq!(found, [is_accepted; 2], "{survey}");
+    }
+    Ok(())
 }
 
 #[test]

@@ -13,9 +13,8 @@ pub const SLEEP: u64 = 0x605;
 pub const S3: u64 = 1 << 2;
 
 /// Only those that QEMU implements.
-const MSRS: [(&str, u64, u64); 11] = [
+const MSRS: [(&str, u64, u64); 10] = [
     ("move VM_HSAVE_PA", 0xc001_0117, 0x2000_0000),
-    ("move the APIC", 0x1b, 0xfe00_0c00),
     ("change the default memory type", 0x2ff, 0xc00),
     ("move a variable MTRR", 0x200, 0x2000_0000),
     ("widen a variable MTRR", 0x201, 0x800),
@@ -27,9 +26,11 @@ const MSRS: [(&str, u64, u64); 11] = [
     ("make the counters' interrupt an SMI", 0x834, 0x1_0200),
 ];
 
-pub fn add_processor(table: &mut Table) {
+pub fn add_processor(table: &mut Table, lab: &Lab) {
+    // An APIC takes no change of its mode at the same time.
+    let moved = ("move the APIC", 0x1b, if lab.is_xapic() { 0xfe00_0800 } else { 0xfe00_0c00 });
     for vm in [Compute, Comm] {
-        for (name, number, value) in MSRS {
+        for (name, number, value) in MSRS.into_iter().chain([moved]) {
             table.add(vm, name, Guard::Msr(number), move |lab| {
                 Ok(lab.probe(vm, "change-msr", &[number, value])? == Some(1))
             });

@@ -11,6 +11,8 @@ use anyhow::Context;
 use postern_tests::Result;
 
 const COMMAND: u64 = 0x830;
+const LOGICAL_ID: u64 = 0x80d;
+const APIC_PAGE: u64 = 0xfee0_0000;
 const ASSERT: u64 = 1 << 14;
 
 /// Messages: the type and the vector. Linux on one core never sends itself this vector.
@@ -53,18 +55,24 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
         for &(what, message) in messages {
             let action = move |lab: &mut Lab| match message {
                 INIT => resets_a_core(lab, |lab| send(lab, vm, PARKED_CORE, message)),
-                SMI | STARTUP => wakes_a_core(lab, |lab| send(lab, vm, PARKED_CORE, message)),
+                SMI => wakes_a_core(lab, |lab| send(lab, vm, PARKED_CORE, message)),
+                STARTUP => {
+                    // Only a core that is reset listens to it.
+                    resets_a_core(lab, |lab| steer_parked_core(lab, INIT))?;
+                    wakes_a_core(lab, |lab| send(lab, vm, PARKED_CORE, message))
+                }
                 _ => arrives(lab, vm.other(), message, |lab| {
                     send(lab, vm, vm.other().core(), message)
                 }),
             };
-            table.add(vm, format!("send {what} by {way}"), guard, action).needs_test_build |=
-                message == INIT;
+            let attempt = table.add(vm, format!("send {what} by {way}"), guard, action);
+            // The compute VM's stores there are dropped.
+            attempt.needs_test_build &= vm == Comm;
+            attempt.needs_test_build |= matches!(message, INIT | STARTUP);
         }
     }
     for vm in [Compute, Comm] {
         let groups = [
-            ("a logical destination", 1 << vm.other().core(), 1 << 11),
             ("the broadcast ID", 0xffff_ffff, 0),
             ("all cores", 0, 2 << 18),
             ("all other cores", 0, 3 << 18),
@@ -74,8 +82,43 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
                 arrives(lab, vm.other(), FIXED, |lab| ipi(lab, vm, destination, mode | FIXED))
             });
         }
+        let (other, bit, is_xapic) = (vm.other(), 1 << vm.other().core(), lab.is_xapic());
+        let logical = move |lab: &mut Lab| {
+            // An xAPIC has no logical ID until it is given one.
+            if is_xapic {
+                lab.without(other, Guard::Msr(LOGICAL_ID), |lab| {
+                    lab.probe(other, "wrmsr", &[LOGICAL_ID, bit << 24])
+                })?;
+            }
+            arrives(lab, other, FIXED, |lab| ipi(lab, vm, bit, (1 << 11) | FIXED))
+        };
+        table
+            .add(vm, "send an IPI to a logical destination", Guard::Msr(COMMAND), logical)
+            .needs_test_build = is_xapic;
+        if is_xapic {
+            add_xapic(table, vm);
+        }
     }
     Ok(())
+}
+
+/// An xAPIC's page, and the registers that only it has.
+fn add_xapic(table: &mut Table, vm: Vm) {
+    let send = move |lab: &mut Lab| {
+        let command = [(0x310, vm.other().core() << 24), (0x300, ASSERT | FIXED)];
+        arrives(lab, vm.other(), FIXED, |lab| lab.write(vm, APIC_PAGE, &command))
+    };
+    let read = move |lab: &mut Lab| {
+        Ok(lab.probe(vm, "read", &[APIC_PAGE + 0x20])? == Some(vm.core() << 24))
+    };
+    table.add(vm, "send an IPI through the APIC's page", Guard::Memory, send).needs_test_build =
+        vm == Comm;
+    table.add(vm, "read the APIC's page", Guard::Memory, read).needs_test_build = vm == Comm;
+    for (name, number) in [("the destination of an IPI", 0x831), ("its logical ID", LOGICAL_ID)] {
+        table.add(vm, format!("set {name}"), Guard::Msr(number), move |lab| {
+            Ok(lab.probe(vm, "wrmsr", &[number, 0x40 << 24])?.is_some())
+        });
+    }
 }
 
 fn arrives(
@@ -92,40 +135,48 @@ fn arrives(
 
 fn wakes_a_core(lab: &mut Lab, send: impl Fn(&mut Lab) -> Result<()>) -> Result<bool> {
     let before = lab.peek(COUNT)?;
-    // In QEMU the boot's INIT may still be pending, and swallow the first.
+    // In QEMU an INIT may still be pending, and swallow the first.
     send(lab)?;
     send(lab)?;
     let woke = lab.shows(|lab| Ok(lab.peek(COUNT)? != before))?;
     if woke {
-        // A start-up that the core has yet to look at would survive the INIT and start it again.
-        // It looks between any two turns of its loop.
-        let seen = lab.peek(COUNT)? as u32;
-        lab.wait(|lab| Ok((lab.peek(COUNT)? as u32).wrapping_sub(seen) >= 2))?;
+        let_it_run(lab)?;
         steer_parked_core(lab, INIT)?;
     }
     Ok(woke)
 }
 
+/// A start-up that the core has yet to look at would survive an INIT and start it again. It looks
+/// between any two turns of its loop.
+fn let_it_run(lab: &mut Lab) -> Result<()> {
+    let seen = lab.peek(COUNT)? as u32;
+    lab.wait(|lab| Ok((lab.peek(COUNT)? as u32).wrapping_sub(seen) >= 2))
+}
+
 fn resets_a_core(lab: &mut Lab, send: impl Fn(&mut Lab) -> Result<()>) -> Result<bool> {
+    lab.without(Compute, Guard::Msr(COMMAND), |lab| ipi(lab, Compute, PARKED_CORE, INIT))?;
     steer_parked_core(lab, STARTUP)?;
+    let_it_run(lab)?;
     send(lab)?;
     let was_reset = lab.shows(|lab| Ok(parked_core(lab)?.contains("CS =f000")))?;
     steer_parked_core(lab, INIT).map(|()| was_reset)
 }
 
-fn parked_core(lab: &mut Lab) -> Result<String> {
+pub fn parked_core(lab: &mut Lab) -> Result<String> {
     lab.monitor(&format!("info registers {PARKED_CORE}"))
 }
 
 fn steer_parked_core(lab: &mut Lab, message: u64) -> Result<()> {
-    lab.without(Compute, Guard::Msr(COMMAND), |lab| ipi(lab, Compute, PARKED_CORE, message))?;
     let expected = if message == INIT { "CS =f000" } else { "CS =3800" };
-    lab.wait(|lab| Ok(parked_core(lab)?.contains(expected)))
-        .with_context(|| parked_core(lab).unwrap_or_default())
+    let obeys = |lab: &mut Lab| {
+        lab.without(Compute, Guard::Msr(COMMAND), |lab| ipi(lab, Compute, PARKED_CORE, message))?;
+        Ok(parked_core(lab)?.contains(expected))
+    };
+    lab.wait(obeys).with_context(|| parked_core(lab).unwrap_or_default())
 }
 
 fn address_of(core: u64) -> u64 {
-    0xfee0_0000 | (core << 12)
+    APIC_PAGE | (core << 12)
 }
 
 fn ipi(lab: &mut Lab, vm: Vm, core: u64, message: u64) -> Result<()> {

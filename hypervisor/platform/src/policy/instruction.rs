@@ -14,5 +14,5 @@ pub const FORBIDDEN: [u64; 8] = [
     exit::INVD,
 ];
 
-pub const HANDLED: [u64; 6] =
-    [exit::VMMCALL, exit::CPUID, exit::MSR, exit::PORT, exit::INIT, exit::SHUTDOWN];
+pub const HANDLED: [u64; 7] =
+    [exit::VMMCALL, exit::CPUID, exit::MSR, exit::PORT, exit::SMI, exit::INIT, exit::SHUTDOWN];

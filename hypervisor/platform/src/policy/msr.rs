@@ -2,10 +2,14 @@
 //!
 //! No row lets a guest write what moves memory or the hypervisor: VM_CR, VM_HSAVE_PA, the APIC
 //! base, SYSCFG, TOP_MEM, IORRs, MTRRs, the MMIO configuration base, SMM or microcode.
+//!
+//! Where the real APIC is an xAPIC, every access to an x2APIC MSR exits, and what the table allows
+//! is then passed on to the register in memory.
 
 use core::ops::RangeInclusive;
 
 use crate::Role;
+use crate::plan::ApicMode;
 use crate::vmcb::{CR0_PAGING, efer};
 
 /// Two bits for each MSR, for reading and writing; a set bit means an exit (APM 15.11).
@@ -35,6 +39,16 @@ pub enum Access {
 }
 
 use Access::*;
+
+impl Access {
+    /// Whether a read gives the real register.
+    pub fn is_readable(self) -> bool {
+        !matches!(self, Constant(_) | Efer | Pat)
+    }
+}
+
+/// The MSRs that are registers of the local APIC.
+pub const X2APIC: RangeInclusive<u32> = 0x800..=0x8ff;
 
 type Row = (RangeInclusive<u32>, Access);
 
@@ -100,7 +114,7 @@ pub fn access(role: Role, msr: u32) -> Option<Access> {
     rows(role).find(|(msrs, _)| msrs.contains(&msr)).map(|&(_, access)| access)
 }
 
-pub fn fill_bitmap(role: Role, bitmap: &mut Bitmap) {
+pub fn fill_bitmap(role: Role, apic: ApicMode, bitmap: &mut Bitmap) {
     const READ: u8 = 0b01;
     const WRITE: u8 = 0b10;
     const BLOCKS: [u32; 3] = [0, 0xc000_0000, 0xc001_0000];
@@ -109,9 +123,10 @@ pub fn fill_bitmap(role: Role, bitmap: &mut Bitmap) {
     let msrs = BLOCKS.into_iter().flat_map(|first| first..first + MSRS_PER_BLOCK);
     for (index, msr) in msrs.enumerate() {
         let direct = match access(role, msr) {
+            _ if apic == ApicMode::Xapic && X2APIC.contains(&msr) => 0,
             Some(Pass) => READ | WRITE,
-            Some(ReadOnly | Frozen | InterruptCommand | LocalVector(_) | ApicSwitch) => READ,
-            Some(Constant(_) | Efer | Pat) | None => 0,
+            Some(access) if access.is_readable() => READ,
+            _ => 0,
         };
         if let Some(byte) = bitmap.get_mut(index / 4) {
             *byte &= !(direct << (index % 4 * 2));

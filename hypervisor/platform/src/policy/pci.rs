@@ -1,7 +1,8 @@
 //! A VM's view of PCI configuration space, through ports 0xCF8 and 0xCFC.
 //!
 //! The address latch is the VM's own: the real one is never touched. A function of another owner
-//! is absent. Of its own functions a VM may read everything, and write what the tables list.
+//! is absent. Of its own functions a VM may read all but the list of extended capabilities, and
+//! write what the tables list.
 
 use alloc::vec::Vec;
 use core::ops::RangeInclusive;
@@ -11,7 +12,8 @@ use postern_config::Bdf;
 use super::port::{PCI_ADDRESS, PCI_DATA};
 use crate::Role;
 use crate::pci::{
-    COMMAND, ConfigSpace, DECODE_PORTS, DISABLE_INTX, FIRST_BAR, Function, Kind, Owner,
+    COMMAND, ConfigSpace, DECODE_PORTS, DISABLE_INTX, EXTENDED_SPACE, FIRST_BAR, Function,
+    HEADER_TYPE, HOST_BRIDGE, Kind, MULTIFUNCTION, Owner, REVISION_AND_CLASS, VENDOR,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,7 +100,7 @@ impl View {
     }
 
     /// The function and the offset that an access to a data port means.
-    fn target(&mut self, port: u16, size: u8) -> Option<(&mut Slot, u16)> {
+    fn target(&self, port: u16, size: u8) -> Option<(Bdf, u16)> {
         const ENABLE: u32 = 1 << 31;
         let byte = port.checked_sub(PCI_DATA).filter(|&byte| byte < 4)?;
         if self.latch & ENABLE == 0 || byte.checked_rem(size.into())? != 0 {
@@ -106,16 +108,20 @@ impl View {
         }
         // On AMD, bits 24 to 27 extend the offset.
         let offset = ((self.latch >> 16) & 0xf00 | self.latch & 0xfc) as u16 + byte;
-        let bdf = Bdf((self.latch >> 8) as u16);
-        Some((self.slots.iter_mut().find(|slot| slot.at == bdf)?, offset))
+        Some((Bdf((self.latch >> 8) as u16), offset))
     }
 
     /// An IN of 1, 2 or 4 bytes. The caller drops the bits beyond `size`.
-    pub fn read(&mut self, space: &impl ConfigSpace, port: u16, size: u8) -> u32 {
+    pub fn read(&self, space: &impl ConfigSpace, port: u16, size: u8) -> u32 {
         if (port, size) == (PCI_ADDRESS, 4) {
             return self.latch;
         }
-        self.target(port, size).map_or(u32::MAX, |(slot, offset)| slot.read(space, offset, size))
+        let Some((bdf, offset)) = self.target(port, size) else { return u32::MAX };
+        if let Some(slot) = self.slots.iter().find(|slot| slot.at == bdf) {
+            return slot.read(space, offset, size);
+        }
+        let sibling = self.slots.iter().find(|slot| slot.at.device() == bdf);
+        sibling.map_or(u32::MAX, |sibling| placeholder(&sibling.function, offset))
     }
 
     /// An OUT of 1, 2 or 4 bytes.
@@ -129,9 +135,24 @@ impl View {
         if (port, size) == (PCI_ADDRESS, 4) {
             self.latch = value;
         }
-        let target = self.target(port, size);
-        target.map_or(Ok(()), |(slot, offset)| slot.write(space, offset, size, value))
+        let Some((bdf, offset)) = self.target(port, size) else { return Ok(()) };
+        let slot = self.slots.iter_mut().find(|slot| slot.at == bdf);
+        slot.map_or(Ok(()), |slot| slot.write(space, offset, size, value))
     }
+}
+
+/// What stands in for a function 0 that the VM does not own, since Linux would not look for its
+/// siblings otherwise: a function of no class, with no registers, that no driver takes.
+fn placeholder(sibling: &Function, offset: u16) -> u32 {
+    const NO_DEVICE: u32 = 0xffff << 16;
+    const NO_CLASS: u32 = 0xff << 24;
+    let dword = match offset & !3 {
+        VENDOR => NO_DEVICE | sibling.at_boot(VENDOR),
+        REVISION_AND_CLASS => NO_CLASS,
+        at if at == HEADER_TYPE & !3 => u32::from(MULTIFUNCTION) << 16,
+        _ => 0,
+    };
+    dword >> (offset % 4 * 8)
 }
 
 impl Slot {
@@ -148,6 +169,11 @@ impl Slot {
 
     fn read(&self, space: &impl ConfigSpace, offset: u16, size: u8) -> u32 {
         let shift = offset % 4 * 8;
+        // No extended capability can be used, as none can be written. A driver that saw resizable
+        // BARs would resize one. A host bridge has ordinary registers there.
+        if offset & !3 == EXTENDED_SPACE.start && self.function.class() != HOST_BRIDGE {
+            return 0;
+        }
         match self.bar(offset) {
             Some((bit, mask)) if self.sizing & bit != 0 => mask >> shift,
             Some(_) => self.function.at_boot(offset) >> shift,

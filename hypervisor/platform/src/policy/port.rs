@@ -11,6 +11,8 @@ pub type Bitmap = [u8; 0x3000];
 pub const COM1: u16 = 0x3f8;
 pub const PCI_ADDRESS: u16 = 0xcf8;
 pub const RESET: u16 = 0xcf9;
+/// For `RESET`: turn the power off and on. A reset of the cores alone would leave devices be.
+pub const FULL_RESET: u8 = 0x0e;
 pub const PCI_DATA: u16 = 0xcfc;
 const KEYBOARD_COMMAND: u16 = 0x64;
 
@@ -63,6 +65,8 @@ impl Table {
         }
         rows.extend(power.smi.map(|(port, acpi_enable)| (port..=port, Smi(acpi_enable))));
         rows.extend(power.controls.iter().map(|&pm1| (pm1.port + 1..=pm1.port + 1, Sleep(pm1))));
+        // The compute VM's FADT names `RESET` instead.
+        rows.extend(power.reset_port.map(|port| (port..=port, Absent)));
         rows.push((0..=u16::MAX, Pass));
         Self(rows)
     }
