@@ -71,10 +71,14 @@ linux_key() {
 tree=
 linux=
 
-set_up() {
+set_up_tree() {
     install_host_packages
     tree=tree-$({ tree_packages; grep -v '^#' "$checkout/scripts/mend-qemu"; } | key)
     cached "$tree" build_tree
+} </dev/null >&2
+
+set_up() {
+    set_up_tree
     linux=linux-$(linux_key)
     cached "$linux" build_linux
 } </dev/null >&2

@@ -1,5 +1,7 @@
 //! The kinds of machine that Postern is for, in few boots. `recovery` has two more.
 
+mod desktop;
+
 use crate::common::{CANNOT_CONNECT, CURL, assert_has, assert_lacks};
 use crate::recovery::{Comm, FAULT, NETWORK_UP, check_curl};
 use crate::screen::check_console;
@@ -22,6 +24,17 @@ fn shut_down(machine: &mut Machine, command: &str, logged: &str) -> Result<()> {
     Ok(())
 }
 
+/// Restarts the machine, and checks that all works again.
+fn reboot(machine: &mut Machine) -> Result<()> {
+    machine.qmp("set-action", json!({ "reboot": "reset" }))?;
+    machine.spawn(["busybox", "reboot", "-f"])?;
+    machine.wait_for_boot()?;
+    assert_has(&machine.log(), "compute VM restarts the machine");
+    machine.wait_for_log_times(NETWORK_UP, 2)?;
+    assert_lacks(&machine.log(), "postern: error");
+    check_curl(machine)
+}
+
 fn power_off(machine: &mut Machine) -> Result<()> {
     shut_down(machine, "poweroff", "compute VM turns the machine off")
 }
@@ -31,14 +44,7 @@ fn bios_2_cores_2_gib_ahci_e1000e_reboots_and_powers_off() -> Result<()> {
     let mut machine = Boot::new().trust(CURL).start()?;
     check_console(&mut machine, "VGA+")?;
     check_curl(&mut machine)?;
-
-    machine.qmp("set-action", json!({ "reboot": "reset" }))?;
-    machine.spawn(["busybox", "reboot", "-f"])?;
-    machine.wait_for_boot()?;
-    assert_has(&machine.log(), "compute VM restarts the machine");
-    machine.wait_for_log_times(NETWORK_UP, 2)?;
-    check_curl(&mut machine)?;
-    assert_lacks(&machine.log(), "postern: error");
+    reboot(&mut machine)?;
     power_off(&mut machine)
 }
 

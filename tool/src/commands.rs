@@ -1,10 +1,12 @@
 //! The commands that install and operate Postern: their arguments, and what they print.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
+use postern::check::Verdict;
 use postern::install::{BootFiles, System, image};
 use postern::settings::{self, Settings};
 use postern::{audit, bundle_file::BundleFile, check, inspect, root::Root, status};
+use postern_config::Config;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -23,6 +25,12 @@ struct Source {
 pub struct Check {
     #[command(flatten)]
     source: Source,
+    /// Also record this machine in a new folder, for a bug report; it holds no serial numbers or addresses
+    #[arg(long, value_name = "DIR")]
+    save: Option<PathBuf>,
+    /// Instead of this machine, judge each record in DIR, and print a line of JSON for it
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["save", "root", "config"])]
+    fleet: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -44,6 +52,9 @@ pub struct Install {
     /// Check everything and say what would be done, but change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Install even if this machine would not boot as it is now
+    #[arg(long)]
+    force: bool,
 }
 
 #[derive(Args)]
@@ -91,12 +102,29 @@ impl Source {
         self.config.clone().unwrap_or_else(|| System::new(&self.root).at(settings::PATH))
     }
 
-    fn gather(&self) -> Result<BootFiles> {
+    /// Warns of what `postern check` would find. If the machine `must_boot`, that can be an error.
+    fn check_machine(&self, config: &Config, must_boot: bool) -> Result<()> {
+        let report = check::check(&self.root, config).or_else(|error| {
+            warn(format!("the hardware was not checked: {error:#}"));
+            check::check_root_disk(&self.root, config)
+        });
+        let Ok(report) = report else { return Ok(()) };
+        let faults: Vec<_> = report.with(Verdict::NoBoot).collect();
+        ensure!(
+            faults.is_empty() || !must_boot,
+            "Postern would not boot here, so nothing was changed:\n  {}\n{}\
+             If you are about to change the machine or its firmware's settings, use --force.",
+            faults.join("\n  "),
+            report.advice.as_deref().unwrap_or_default()
+        );
+        report.failures().for_each(|failure| warn(format!("this check failed: {failure}")));
+        report.with(Verdict::Warning).for_each(warn);
+        Ok(())
+    }
+
+    fn gather(&self, must_boot: bool) -> Result<BootFiles> {
         let (root, settings) = (Root::new(&self.root)?, Settings::read(&self.path())?);
-        // The firmware's settings may be about to change, so a fault does not stop the work.
-        if let Ok(report) = check::check(&root, &settings.config) {
-            report.failures().for_each(|failure| warn(format!("this check failed: {failure}")));
-        }
+        self.check_machine(&settings.config, must_boot)?;
         let audit = audit::Audit::of(&settings);
         let boot = BootFiles::gather(&root, settings)?;
         writeln!(io::stdout(), "{audit}")?;
@@ -119,10 +147,16 @@ fn stale_files(root: &Path) -> Result<Vec<String>> {
 
 impl Check {
     pub fn run(self) -> Result<ExitCode> {
+        if let Some(folder) = &self.fleet {
+            return check::fleet::judge(folder, &mut io::stdout()).map(|()| ExitCode::SUCCESS);
+        }
         let Source { root, config } = &self.source;
+        if let Some(folder) = &self.save {
+            check::save(root, folder)?;
+        }
         let path = Some(self.source.path()).filter(|path| config.is_some() || path.exists());
         let config = path.as_deref().map(Settings::read).transpose()?.map(|it| it.config);
-        let report = check::check(&Root::new(root)?, &config.unwrap_or_default())?;
+        let report = check::check(root, &config.unwrap_or_default())?;
         write!(io::stdout(), "{report}")?;
         // Only root can read the bundle, and anyone may check the machine.
         for file in stale_files(root).unwrap_or_default() {
@@ -149,7 +183,7 @@ impl Audit {
 
 impl Install {
     pub fn run(self) -> Result<()> {
-        let (system, boot) = (System::new(&self.source.root), self.source.gather()?);
+        let (system, boot) = (System::new(&self.source.root), self.source.gather(!self.force)?);
         if self.dry_run {
             return system.describe_install(&boot, &mut io::stdout());
         }
@@ -174,7 +208,8 @@ impl Uninstall {
 
 impl Image {
     pub fn run(self) -> Result<()> {
-        image::write(&System::new(&self.source.root), &self.source.gather()?, &self.output)
+        // The image may be for another machine.
+        image::write(&System::new(&self.source.root), &self.source.gather(false)?, &self.output)
     }
 }
 

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 pub const RULE: &str = "files.example.org:443";
 
 /// Each key, the table that it belongs to, and a line that shows its form.
-const KEYS: [(&str, &str, &str); 15] = [
+const KEYS: [(&str, &str, &str); 16] = [
     ("version", "the top of the file, once, before any table", "version = 1"),
     ("path", PROGRAM, r#"path = "/usr/bin/curl""#),
     ("rules", PROGRAM, r#"rules = ["files.example.org:443"]"#),
@@ -19,6 +19,7 @@ const KEYS: [(&str, &str, &str); 15] = [
     ("open", PROGRAM, r#"open = ["/srv/outbox/"]"#),
     ("nic", "[hypervisor]", r#"nic = "03:00.0""#),
     ("hide", "[hypervisor]", r#"hide = ["05:00.3"]"#),
+    ("peer_dma", "[hypervisor]", r#"peer_dma = "refuse""#),
     ("comm_mem", "[hypervisor]", r#"comm_mem = "128M""#),
     ("trusted_mem", "[hypervisor]", r#"trusted_mem = "256M""#),
     ("log", "[hypervisor]", r#"log = "info""#),

@@ -72,6 +72,7 @@ struct Program {
 struct Hypervisor {
     nic: Option<Word>,
     hide: Vec<Word>,
+    peer_dma: Option<Word>,
     comm_mem: Option<Word>,
     trusted_mem: Option<Word>,
     log: Option<Word>,
@@ -103,10 +104,11 @@ impl Settings {
             options.push(trust(&text, &entry.path, rules)?);
         }
         let mut machine = Vec::new();
-        let Hypervisor { nic, hide, comm_mem, trusted_mem, log } = &document.hypervisor;
+        let Hypervisor { nic, hide, peer_dma, comm_mem, trusted_mem, log } = &document.hypervisor;
         for (name, values) in [
             ("nic", nic.as_slice()),
             ("hide", hide),
+            ("peer_dma", peer_dma.as_slice()),
             ("comm_mem", comm_mem.as_slice()),
             ("trusted_mem", trusted_mem.as_slice()),
             ("log", log.as_slice()),

@@ -1,105 +1,136 @@
 //! What /proc and /sys say about the machine. A file that cannot be read counts as absent.
 
+use super::record::{self, Bar, Cpu, Device, Record};
+use super::uses::{self, Uses};
 use crate::root::Root;
 use anyhow::{Context, Result};
 use postern_config::Bdf;
-use std::collections::BTreeSet;
+use postern_platform::pci::{self, BAR_64, BAR_PORTS, FIRST_BAR};
+use std::collections::BTreeMap;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const PCI: &str = "/sys/bus/pci/devices";
+const ACPI: &str = "/sys/firmware/acpi/tables";
 const SECURE_BOOT: &str =
     "/sys/firmware/efi/efivars/SecureBoot-8be4df61-93ca-11d2-aa0d-00e098032b8c";
-/// Classes of device that matter to someone who is about to hide their controller.
-const ATTACHED: [(&str, &str); 4] =
-    [("bluetooth", "Bluetooth"), ("net", "network"), ("block", "disk"), ("input", "input")];
+/// Without root, Linux shows only the first 64 bytes of a function's registers.
+const WHOLE_HEADER: usize = 256;
 
 pub struct Machine {
-    pub flags: BTreeSet<String>,
-    /// SMT siblings count once.
-    pub cores: usize,
+    pub record: Record,
+    /// Whether ACPI's tables and each function's capabilities could be read, which takes root.
+    /// If not, the record has sound tables and no ACS.
+    pub is_complete: bool,
     pub has_iommu: bool,
     pub has_secure_boot: bool,
-    /// In the order of their addresses.
-    pub functions: Vec<Function>,
-}
-
-pub struct Function {
-    pub bdf: Bdf,
-    /// Class, subclass and programming interface.
-    pub class: u32,
-    /// `VENDOR:DEVICE`.
-    pub id: String,
-    pub driver: Option<String>,
-    pub iommu_group: Option<String>,
-    /// The kinds of device that are behind it.
-    pub attached: BTreeSet<&'static str>,
+    pub drivers: BTreeMap<Bdf, String>,
+    pub uses: Uses,
 }
 
 impl Machine {
-    pub fn read(root: &Root) -> Result<Self> {
-        let cpuinfo =
-            read(root, Path::new("/proc/cpuinfo")).context("cannot read /proc/cpuinfo")?;
-        let cpuinfo = String::from_utf8_lossy(&cpuinfo);
-        let processors = cpuinfo.split("\n\n").filter(|it| field(it, "processor").is_some());
-        let cores = processors.map(|it| (field(it, "physical id"), field(it, "core id")));
-        let flags = field(&cpuinfo, "flags").unwrap_or_default().split_whitespace();
-
+    /// `system` is the folder that holds /proc and /sys.
+    pub fn read(system: &Path) -> Result<Self> {
+        let root = &Root::new(system)?;
+        let cpuinfo = text(root, "/proc/cpuinfo").context("cannot read /proc/cpuinfo")?;
         let names = root.list(Path::new(PCI)).with_context(|| format!("cannot read {PCI}"))?;
-        let functions = names.iter().filter_map(|name| function(root, name.to_str()?));
-        let mut functions: Vec<_> = functions.collect();
-        for (class, kind) in ATTACHED {
-            for bdf in controllers(root, class) {
-                functions.iter_mut().filter(|it| it.bdf == bdf).for_each(|it| {
-                    it.attached.insert(kind);
-                });
+        let (mut devices, mut drivers, mut is_complete) = (Vec::new(), BTreeMap::new(), true);
+        // The hypervisor drives only segment 0, and no other parses as an address.
+        for (bdf, name) in names.iter().filter_map(|it| Some((it.to_str()?.parse().ok()?, it))) {
+            let folder = Path::new(PCI).join(name);
+            let registers = bytes(root, folder.join("config")).unwrap_or_default();
+            is_complete &= registers.len() >= WHOLE_HEADER;
+            devices.extend(device(root, bdf, &folder, &registers));
+            let driver = root.resolve(&folder.join("driver")).ok();
+            drivers.extend(driver.and_then(|it| Some((bdf, it.file_name()?.to_str()?.to_owned()))));
+        }
+
+        let table = |name| Some((name, bytes(root, Path::new(ACPI).join(name))?));
+        let tables: BTreeMap<_, _> = record::TABLES.into_iter().filter_map(table).collect();
+        let tables = Some(tables).filter(|tables| tables.contains_key("APIC"));
+        Ok(Self {
+            is_complete: is_complete && tables.is_some(),
+            record: Record { cpu: Some(Cpu::from_linux(&cpuinfo)), devices: Some(devices), tables },
+            has_iommu: root.is_file(&Path::new(ACPI).join("IVRS")),
+            has_secure_boot: bytes(root, SECURE_BOOT).is_some_and(|it| it.ends_with(&[1])),
+            drivers,
+            uses: uses::find(root, system),
+        })
+    }
+
+    /// The record, with this machine's serial numbers and MAC addresses blanked wherever the
+    /// firmware has put one in a table.
+    pub fn anonymous_record(&self, root: &Root) -> Record {
+        /// Anything shorter would match by chance.
+        const SHORTEST: usize = 6;
+        let mut secrets = Vec::new();
+        for file in ["product_serial", "board_serial", "chassis_serial", "product_uuid"] {
+            secrets.extend(text(root, format!("/sys/class/dmi/id/{file}")).map(String::into_bytes));
+        }
+        for mac in entries(root, "/sys/class/net").filter_map(|it| text(root, it.join("address"))) {
+            let octets = mac.split(':').filter_map(|it| u8::from_str_radix(it, 16).ok());
+            secrets.push(octets.collect());
+            for text in [mac.replace(':', ""), mac] {
+                secrets.extend([text.to_uppercase().into_bytes(), text.into_bytes()]);
             }
         }
-        Ok(Self {
-            flags: flags.map(Into::into).collect(),
-            cores: cores.collect::<BTreeSet<_>>().len(),
-            has_iommu: root.is_file(Path::new("/sys/firmware/acpi/tables/IVRS")),
-            has_secure_boot: read(root, Path::new(SECURE_BOOT))
-                .is_some_and(|it| it.ends_with(&[1])),
-            functions,
-        })
+        secrets
+            .retain(|it| it.len() >= SHORTEST && it.iter().any(|byte| !b"\x000:".contains(byte)));
+        let mut record = self.record.clone();
+        for table in record.tables.iter_mut().flat_map(BTreeMap::values_mut) {
+            for secret in &secrets {
+                while let Some(at) = table.windows(secret.len()).position(|it| it == secret) {
+                    table[at..][..secret.len()].fill(b'0');
+                }
+            }
+        }
+        record
     }
 }
 
-fn read(root: &Root, path: &Path) -> Option<Vec<u8>> {
+fn bytes(root: &Root, path: impl AsRef<Path>) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
-    root.open(path).ok()?.read_to_end(&mut bytes).ok().map(|_| bytes)
+    root.open(path.as_ref()).ok()?.read_to_end(&mut bytes).ok().map(|_| bytes)
 }
 
-fn field<'a>(text: &'a str, name: &str) -> Option<&'a str> {
-    let mut fields = text.lines().filter_map(|line| line.split_once(':'));
-    fields.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim())
+/// A file's text, without the space around it.
+pub(super) fn text(root: &Root, path: impl AsRef<Path>) -> Option<String> {
+    Some(String::from_utf8_lossy(&bytes(root, path)?).trim().to_owned())
 }
 
-fn function(root: &Root, name: &str) -> Option<Function> {
-    let folder = Path::new(PCI).join(name);
-    let number = |file| {
-        let text = String::from_utf8(read(root, &folder.join(file))?).ok()?;
-        u32::from_str_radix(text.trim().strip_prefix("0x")?, 16).ok()
-    };
-    let link =
-        |file| Some(root.resolve(&folder.join(file)).ok()?.file_name()?.to_str()?.to_owned());
-    Some(Function {
-        bdf: name.parse().ok()?,
-        class: number("class")?,
-        id: format!("{:04x}:{:04x}", number("vendor")?, number("device")?),
-        driver: link("driver"),
-        iommu_group: link("iommu_group"),
-        attached: BTreeSet::new(),
+/// The paths in a folder.
+pub(super) fn entries(root: &Root, folder: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+    let names = root.list(folder.as_ref()).unwrap_or_default();
+    names.into_iter().map(move |name| folder.as_ref().join(name))
+}
+
+fn hexadecimal(text: &str) -> Option<u64> {
+    u64::from_str_radix(text.strip_prefix("0x")?, 16).ok()
+}
+
+fn device(root: &Root, bdf: Bdf, folder: &Path, registers: &[u8]) -> Option<Device> {
+    let number = |file| hexadecimal(&text(root, folder.join(file))?);
+    let byte = |offset: u16| registers.get(usize::from(offset)).copied().unwrap_or(0);
+    let dword = |offset: u16| u32::from_le_bytes([0, 1, 2, 3].map(|it| byte(offset + it)));
+    let header_type = byte(pci::HEADER_TYPE) & !pci::MULTIFUNCTION;
+    let is_bridge = header_type == pci::BRIDGE_HEADER;
+    let resources = text(root, folder.join("resource")).unwrap_or_default();
+    let bars = resources.lines().zip((FIRST_BAR..).step_by(4)).take(if is_bridge { 2 } else { 6 });
+    Some(Device {
+        bdf,
+        id: [number("vendor")? as u16, number("device")? as u16],
+        class: number("class")? as u32,
+        header_type,
+        buses: [1, 2].map(|it| if is_bridge { byte(pci::BUS_NUMBERS + it) } else { 0 }),
+        has_acs: pci::extended_capability(dword, pci::ACS).is_some(),
+        bars: bars.filter_map(|(line, offset)| bar(line, offset)).collect(),
     })
 }
 
-/// The nearest PCI function above each device of a class.
-fn controllers(root: &Root, class: &str) -> Vec<Bdf> {
-    let folder = Path::new("/sys/class").join(class);
-    let controller = |name| {
-        let device = root.resolve(&folder.join(name)).ok()?;
-        device.iter().rev().find_map(|part| part.to_str()?.parse().ok())
-    };
-    root.list(&folder).unwrap_or_default().into_iter().filter_map(controller).collect()
+/// From a line of `resource`: the first address, the last, and flags that end in the BAR's own.
+fn bar(line: &str, offset: u16) -> Option<Bar> {
+    let mut numbers = line.split_whitespace().map(hexadecimal);
+    let (base, last, flags) = (numbers.next()??, numbers.next()??, numbers.next()?? as u32);
+    let kind = if flags & BAR_PORTS != 0 { BAR_PORTS } else { flags & BAR_64 };
+    (last > base).then(|| Bar { offset, kind, base, size: (last - base).saturating_add(1) })
 }

@@ -1,36 +1,54 @@
 //! `postern check`: whether a machine can run Postern, and which other ways out it has.
 //!
-//! It is advice. The hypervisor checks the hardware itself, and has the last word.
+//! The verdict on the hardware is the hypervisor's own boot plan, fed from /proc and /sys.
 
+mod advice;
+mod choice;
+pub mod fleet;
 mod machine;
+mod microcode;
+pub mod record;
+mod uses;
 
 use crate::root::Root;
-use anyhow::{Result, ensure};
-use machine::{Function, Machine};
-use postern_config::Config;
+use anyhow::{Context, Result, ensure};
+use machine::Machine;
+use postern_config::{Bdf, Config};
+use postern_platform::pci::Function;
+use postern_platform::plan::{ApicMode, Plan};
+use postern_platform::processor::{Processor, REQUIRED};
 use std::fmt;
 use std::path::Path;
+use uses::Use;
 
-const TOO_OLD: &str = "use an AMD processor of the Zen 2 generation or later";
-/// Linux's flag, the name, and what to do without it.
-const FEATURES: [(&str, &str, &str); 7] = [
-    ("svm", "SVM", "use an AMD processor and enable SVM (AMD-V) in the firmware's set-up"),
-    ("npt", "nested paging", TOO_OLD),
-    ("x2apic", "x2APIC", "set the local APIC mode to x2APIC in the firmware's set-up"),
-    ("nx", "NX", "enable no-execute protection in the firmware's set-up"),
-    ("pdpe1gb", "1 GiB pages", TOO_OLD),
-    ("xsave", "XSAVE", TOO_OLD),
-    ("rdrand", "RDRAND", TOO_OLD),
-];
 /// What the comm VM's kernel has.
-const NIC_DRIVERS: [&str; 5] = ["e1000e", "igb", "igc", "r8169", "virtio-pci"];
+const NIC_DRIVERS: [&str; 12] = [
+    "alx",
+    "amd-xgbe",
+    "atlantic",
+    "cxgb4",
+    "e1000e",
+    "igb",
+    "igc",
+    "ixgbe",
+    "mlx4_core",
+    "r8169",
+    "tg3",
+    "virtio-pci",
+];
+/// Realtek's own drivers, for chips that r8169 drives too.
+const LIKE_R8169: [&str; 3] = ["r8125", "r8126", "r8168"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Ok,
     /// Linux does not say.
     Unknown,
-    Failed,
+    Warning,
+    /// Postern would start, but with no network.
+    NoNetwork,
+    /// Postern, or Linux under it, would not start.
+    NoBoot,
 }
 
 pub struct Finding {
@@ -41,127 +59,181 @@ pub struct Finding {
 #[derive(Default)]
 pub struct Report {
     pub findings: Vec<Finding>,
+    /// The options that would let it boot, and their cost.
+    pub advice: Option<String>,
     /// One line for each.
     pub ways_out: Vec<String>,
 }
 
-/// Judges the running machine whose /proc and /sys are in `root`, for a boot with `config`.
-pub fn check(root: &Root, config: &Config) -> Result<Report> {
+/// Whether the system in `root` runs under Postern, which hides the hardware.
+pub fn is_under_postern(root: &Path) -> bool {
+    root.join("sys/module/postern_client").is_dir()
+}
+
+fn read_machine(root: &Path) -> Result<Machine> {
     ensure!(
-        !root.is_folder(Path::new("/sys/module/postern_client")),
+        !is_under_postern(root),
         "Postern is running, and hides the hardware; boot Linux alone to check it"
     );
-    let machine = Machine::read(root)?;
-    let mut report = Report::default();
-    for (flag, name, remedy) in FEATURES {
-        report.require(machine.flags.contains(flag), name, remedy);
-    }
-    let cores = format!("two cores (found {}, without SMT siblings)", machine.cores);
-    report.require(machine.cores >= 2, &cores, "enable more in the firmware's set-up");
-    report.require(machine.has_iommu, "IOMMU", "enable IOMMU (AMD-Vi) in the firmware's set-up");
-    let remedy = "under it GRUB loads no multiboot2 image; turn it off in the firmware's set-up";
-    report.require(!machine.has_secure_boot, "Secure Boot is off", remedy);
-    for bdf in &config.hide {
-        if machine.functions.iter().all(|function| function.bdf != *bdf) {
-            report.add(Verdict::Failed, format!("hide={bdf}: there is no such PCI function"));
-        }
-    }
+    Machine::read(root)
+}
 
-    let nic = machine.functions.iter().find(|function| match config.nic {
-        Some(bdf) => function.bdf == bdf && function.is_network(),
-        None => function.is_ethernet() && !config.hide.contains(&function.bdf),
-    });
-    match (nic, config.nic) {
-        (Some(nic), _) => report.judge_nic(nic, &machine.functions, config),
-        (None, Some(bdf)) => report.add(Verdict::Failed, format!("nic={bdf}: it is not a NIC")),
-        (None, None) => report.add(Verdict::Failed, "NIC: add a PCI Ethernet card".into()),
+/// Judges the running machine whose /proc and /sys are in `root`, for a boot with `config`.
+pub fn check(root: &Path, config: &Config) -> Result<Report> {
+    let machine = read_machine(root)?;
+    let mut report = Report::default();
+    report.judge_parts(&machine);
+    let plan = report.judge_plan(&machine, config);
+    report.judge_root_disk(&machine, config, plan.as_ref());
+    let (verdict, text) = microcode::judge(root);
+    report.add(verdict, text);
+
+    let is_nic = |bdf| plan.as_ref().is_some_and(|plan| plan.nic.bdf == bdf);
+    for device in machine.record.devices().iter().filter(|it| !is_nic(it.bdf)) {
+        let hidden = is_lost(&machine, config, plan.as_ref(), device.bdf);
+        report.ways_out.extend(machine.way_out(device, hidden));
     }
-    let others = machine.functions.iter().filter(|it| nic.is_none_or(|nic| nic.bdf != it.bdf));
-    report.ways_out = others.filter_map(|function| function.way_out(config)).collect();
     Ok(report)
 }
 
-impl Function {
-    fn is_ethernet(&self) -> bool {
-        self.class >> 8 == 0x0200
-    }
+/// The one part of [`check`] that can be judged under Postern too.
+pub fn check_root_disk(root: &Path, config: &Config) -> Result<Report> {
+    let mut report = Report::default();
+    report.judge_root_disk(&Machine::read(root)?, config, None);
+    Ok(report)
+}
 
-    /// The hypervisor hides these without being told.
-    fn is_network(&self) -> bool {
-        matches!(self.class >> 16, 0x02 | 0x0d)
-    }
+/// Writes a record of the machine into `folder`, for a bug report.
+pub fn save(root: &Path, folder: &Path) -> Result<()> {
+    let machine = read_machine(root)?;
+    ensure!(
+        machine.is_complete,
+        "only root can read ACPI's tables and all PCI registers: use sudo"
+    );
+    machine
+        .anonymous_record(&Root::new(root)?)
+        .save(folder)
+        .with_context(|| format!("cannot save to {folder:?}"))
+}
 
-    /// Bridges and IOMMUs.
-    fn is_fabric(&self) -> bool {
-        self.class >> 16 == 0x06 || self.class >> 8 == 0x0806
+/// Whether the compute VM does not get a function: by the plan, or by the options if there is none.
+fn is_lost(machine: &Machine, config: &Config, plan: Option<&Plan>, bdf: Bdf) -> bool {
+    if let Some(plan) = plan {
+        return plan.functions.iter().any(|it| it.bdf == bdf && !it.is_of_compute());
     }
+    let named = machine.record.devices().iter().filter(|it| config.hide.contains(&it.bdf));
+    config.nic == Some(bdf) || named.map(|it| it.function()).any(|it| it.is_or_leads_to(bdf))
+}
 
-    fn way_out(&self, config: &Config) -> Option<String> {
-        let kind = match self.class.to_be_bytes() {
-            _ if self.driver.as_deref() == Some("thunderbolt") => "Thunderbolt",
-            [_, 0x0c, 0x03, 0x40] => "Thunderbolt",
-            [_, 0x0c, 0x03, _] => "USB controller",
-            [_, 0x0c, 0x00, _] => "FireWire",
-            [_, 0x07, 0x03, _] => "modem",
-            [_, 0x07, 0x00 | 0x02, _] => "serial port",
-            [_, 0x02, 0x80, _] | [_, 0x0d, 0x20 | 0x21, _] => "Wi-Fi",
-            [_, 0x0d, 0x11, _] => "Bluetooth",
-            [_, 0x0d, ..] => "radio",
-            [_, 0x02, ..] => "NIC",
-            _ if self.attached.contains("network") || self.attached.contains("Bluetooth") => {
-                "device"
-            }
-            _ => return None,
-        };
-        let is_hidden = self.is_network() || config.hide.contains(&self.bdf);
-        let state = if is_hidden { "hidden" } else { "OPEN" };
-        let mut line = format!("{state:8}hide={}  {kind} {}", self.bdf, self.id);
-        if self.is_network() {
-            line += ", always hidden";
-        } else if !self.attached.is_empty() {
-            line += &format!(", with: {}", Vec::from_iter(self.attached.clone()).join(", "));
-        }
-        Some(line)
+impl Machine {
+    /// Whether the comm VM has the driver that this Linux uses for a function, if it uses one.
+    fn has_driver(&self, bdf: Bdf) -> Option<bool> {
+        let driver = self.drivers.get(&bdf)?.as_str();
+        Some(NIC_DRIVERS.contains(&driver) || LIKE_R8169.contains(&driver))
     }
 }
 
 impl Report {
-    pub fn failures(&self) -> impl Iterator<Item = &str> {
-        self.findings.iter().filter(|it| it.verdict == Verdict::Failed).map(|it| it.text.as_str())
+    /// The findings with this verdict.
+    pub fn with(&self, verdict: Verdict) -> impl Iterator<Item = &str> {
+        self.findings.iter().filter(move |it| it.verdict == verdict).map(|it| it.text.as_str())
     }
 
-    fn add(&mut self, verdict: Verdict, text: String) {
-        self.findings.push(Finding { verdict, text });
+    pub fn failures(&self) -> impl Iterator<Item = &str> {
+        self.with(Verdict::NoBoot).chain(self.with(Verdict::NoNetwork))
+    }
+
+    fn add(&mut self, verdict: Verdict, text: impl Into<String>) {
+        self.findings.push(Finding { verdict, text: text.into() });
     }
 
     fn require(&mut self, is_met: bool, what: &str, remedy: &str) {
         match is_met {
-            true => self.add(Verdict::Ok, what.into()),
-            false => self.add(Verdict::Failed, format!("{what}: {remedy}")),
+            true => self.add(Verdict::Ok, what),
+            false => self.add(Verdict::NoBoot, format!("{what}: {remedy}")),
         }
     }
 
-    fn judge_nic(&mut self, nic: &Function, functions: &[Function], config: &Config) {
-        let name = format!("NIC {} ({})", nic.bdf, nic.id);
-        let drivers = format!("the comm VM has only {}", NIC_DRIVERS.join(", "));
-        match nic.driver.as_deref() {
-            Some(driver) => {
-                let what = format!("{name}, driver {}", driver.escape_debug());
-                self.require(NIC_DRIVERS.contains(&driver), &what, &drivers);
-            }
-            None => self.add(Verdict::Unknown, format!("{name} has no driver here; {drivers}")),
+    /// The plan stops at the first lack. This lists them all, for one visit to the firmware's set-up.
+    fn judge_parts(&mut self, machine: &Machine) {
+        let cpu = machine.record.cpu.clone().unwrap_or_default();
+        for (feature, name, remedy) in REQUIRED {
+            self.require(Processor(&|leaf| cpu.answer(leaf, 0)).has(feature), name, remedy);
         }
-        if nic.iommu_group.is_none() {
-            let text = "the NIC's IOMMU group: this Linux does not use the IOMMU";
-            return self.add(Verdict::Unknown, text.into());
-        }
-        let group = functions.iter().filter(|it| it.iommu_group == nic.iommu_group);
-        let visible = group.filter(|it| !it.is_network() && !config.hide.contains(&it.bdf));
-        let hide: Vec<_> =
-            visible.filter(|it| !it.is_fabric()).map(|it| format!("hide={}", it.bdf)).collect();
+        self.require(machine.has_iommu, "IOMMU", "enable IOMMU (AMD-Vi) in the firmware's set-up");
         let remedy =
-            format!("enable ACS in the firmware's set-up, move the NIC, or use {}", hide.join(" "));
-        self.require(hide.is_empty(), "no other device in the NIC's IOMMU group", &remedy);
+            "under it GRUB loads no multiboot2 image; turn it off in the firmware's set-up";
+        self.require(!machine.has_secure_boot, "Secure Boot is off", remedy);
+    }
+
+    fn judge_plan(&mut self, machine: &Machine, config: &Config) -> Option<Plan> {
+        const AS_ROOT: &str = "only root can read ACPI's tables and see which devices have ACS";
+        let refusal = match machine.record.plan(config) {
+            Ok(plan) => {
+                let verdict = if machine.is_complete { Verdict::Ok } else { Verdict::Unknown };
+                let apic = match plan.apic {
+                    _ if !machine.is_complete => AS_ROOT,
+                    ApicMode::X2apic => "it uses x2APIC",
+                    ApicMode::Xapic => "it uses xAPIC, which is slower than x2APIC",
+                };
+                self.add(verdict, format!("the boot plan: {apic}"));
+                self.judge_nic(machine, &plan.nic);
+                let root_port = plan.functions.iter().find(|it| it.leads_to(plan.nic.bdf));
+                if let Some(port) = root_port.filter(|it| it.acs.is_none() && machine.is_complete) {
+                    let remedy = "enable ACS in the firmware's set-up if you can";
+                    self.add(Verdict::Warning, format!("the NIC's root port {} has no ACS: {remedy}", port.bdf));
+                }
+                if let Some(warning) = plan.warning() {
+                    self.add(Verdict::Warning, warning);
+                }
+                return Some(plan);
+            }
+            Err(refusal) => refusal,
+        };
+        if machine.is_complete || refusal.hide.is_empty() {
+            self.add(Verdict::NoBoot, format!("the boot plan: {}", refusal.reason));
+            self.advice = machine.advice(config);
+        } else {
+            self.add(Verdict::Unknown, format!("the NIC may have neighbours; {AS_ROOT}"));
+        }
+        None
+    }
+
+    fn judge_nic(&mut self, machine: &Machine, nic: &Function) {
+        let [vendor, device] = nic.id();
+        let name = format!("{} ({vendor:04x}:{device:04x})", nic.bdf);
+        let drivers = format!("the comm VM has only {}", NIC_DRIVERS.join(", "));
+        let driver = machine
+            .drivers
+            .get(&nic.bdf)
+            .map(|it| it.escape_debug().to_string())
+            .unwrap_or_default();
+        let (verdict, text) = match machine.has_driver(nic.bdf) {
+            _ if nic.is_xhci() && machine.uses_of(nic.bdf).any(|it| it == Use::Network) => {
+                (Verdict::Ok, format!("USB controller {name}, with an adapter"))
+            }
+            _ if nic.is_xhci() => {
+                (Verdict::Warning, format!("USB controller {name} has no Ethernet adapter now"))
+            }
+            Some(true) => (Verdict::Ok, format!("NIC {name}, driver {driver}")),
+            Some(false) => (Verdict::NoNetwork, format!("NIC {name}, driver {driver}: {drivers}")),
+            None => (Verdict::Unknown, format!("NIC {name} has no driver here; {drivers}")),
+        };
+        self.add(verdict, text);
+    }
+
+    /// Also warns of a keyboard or a screen that would be lost.
+    fn judge_root_disk(&mut self, machine: &Machine, config: &Config, plan: Option<&Plan>) {
+        for (&bdf, uses) in machine.uses.iter().filter(|it| is_lost(machine, config, plan, *it.0)) {
+            for lost in uses.range(Use::Keyboard..) {
+                let verdict =
+                    if *lost == Use::RootDisk { Verdict::NoBoot } else { Verdict::Warning };
+                self.add(
+                    verdict,
+                    format!("the {lost} is behind {bdf}, which your Linux would not get"),
+                );
+            }
+        }
     }
 }
 
@@ -171,9 +243,13 @@ impl fmt::Display for Report {
             let verdict = match verdict {
                 Verdict::Ok => "ok",
                 Verdict::Unknown => "unknown",
-                Verdict::Failed => "FAILED",
+                Verdict::Warning => "warning",
+                Verdict::NoNetwork | Verdict::NoBoot => "FAILED",
             };
             writeln!(f, "{verdict:8}{text}")?;
+        }
+        if let Some(advice) = &self.advice {
+            write!(f, "\n{advice}")?;
         }
         if self.ways_out.is_empty() {
             writeln!(f, "\nNo other way out was found on PCI.")?;

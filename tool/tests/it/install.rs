@@ -22,7 +22,7 @@ make_system_path_relative_to_its_root() { echo "${1#"$pkgdatadir"}"; }
 prepare_grub_to_access_device() { echo search; }
 grub_add_tab() { cat; }"#;
 
-fn system() -> Tree {
+pub fn system() -> Tree {
     let tree = Tree::new();
     tree.program("/a", "");
     for name in ["hypervisor", "vmlinuz", "comm-vmlinuz", "comm-initrd.img"] {
@@ -51,7 +51,7 @@ fn configure(tree: &Tree, path: &str, rule: &str) {
     tree.write(CONFIG, format!("version = 1\n[[program]]\npath = {path}\nrules = ['{rule}']"));
 }
 
-fn postern(tree: &Tree, arguments: &str) -> Command {
+pub fn postern(tree: &Tree, arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_postern"));
     let path = format!("{}:{}", tree.at("/stand-ins").display(), env::var("PATH").unwrap());
     command.env("PATH", path).current_dir(tree.at("/"));
@@ -60,7 +60,7 @@ fn postern(tree: &Tree, arguments: &str) -> Command {
 }
 
 /// Every name in /boot and /etc/grub.d, with its mode and contents.
-fn state(tree: &Tree) -> String {
+pub fn state(tree: &Tree) -> String {
     let list = "find boot etc/grub.d -printf '%p %m\n' -type f -exec sha256sum {} + | sort";
     run(Command::new("sh").args(["-c", list]).current_dir(tree.at("/")))
 }
