@@ -2,16 +2,18 @@
 //!
 //! In order: the [`Header`]; the tables of [`File`]s, [`Path`]s, [`Program`]s and [`Segment`]s; the
 //! text; the files' contents, each on a page boundary and padded with zeros to the next.
+//!
+//! Format 2 adds the sealed view after the text, aligned to 8: a `u64` count and as many [`Node`]s.
 
-use super::macros::plain;
+use super::macros::{numbered, plain};
 use core::fmt;
 use sha2::{Digest, Sha256};
 use zerocopy::{FromBytes, Immutable};
 
 /// The first bytes of a bundle.
 pub const MAGIC: [u8; 8] = *b"POSTERN\x1a";
-/// The format that this file describes.
-pub const VERSION: u32 = 1;
+/// The newest format. Every earlier one is read too.
+pub const VERSION: u32 = 2;
 /// The alignment of file contents.
 pub const PAGE_SIZE: u64 = 4096;
 /// `Header::digest` covers the bundle from this offset to its end.
@@ -105,6 +107,57 @@ plain! {
         /// A list of paths. One that ends with a slash stands for all below it too.
         pub open: Text,
     }
+
+    /// One entry of the sealed view, which is a tree. The first node is the root.
+    #[derive(Default)]
+    pub struct Node {
+        /// Its absolute path, with no link on the way.
+        pub path: Text,
+        /// Its name in its folder.
+        pub name: Text,
+        /// What a link holds.
+        pub target: Text,
+        /// A [`Kind`].
+        pub kind: u32,
+        /// A folder's permission bits.
+        pub mode: u32,
+        /// A regular file's index among the files.
+        pub file: u32,
+        /// A folder's entries are consecutive nodes, sorted by name. Among them are copies of the
+        /// folder's own node and its parent's, named `.` and `..`.
+        pub first_child: u32,
+        pub child_count: u32,
+    }
+}
+
+numbered! {
+    /// What a [`Node`] stands for.
+    Kind: u32 {
+        /// Nothing has this name, whatever the compute kernel says.
+        Absent = 0,
+        /// A regular file.
+        File = 1,
+        /// A symbolic link.
+        Link = 2,
+        /// A sealed folder, which has no entries but its nodes.
+        Folder = 3,
+        /// A folder on the way to something sealed. Its other entries are the compute kernel's.
+        Ancestor = 4,
+        /// An entry of a sealed folder that is the compute kernel's, such as a socket.
+        Unsealed = 5,
+    }
+}
+
+impl Node {
+    /// What the node stands for.
+    pub fn kind(&self) -> Kind {
+        Kind::from_raw(self.kind).unwrap_or(Kind::Absent)
+    }
+
+    /// Whether it can have entries.
+    pub fn is_folder(&self) -> bool {
+        matches!(self.kind(), Kind::Folder | Kind::Ancestor)
+    }
 }
 
 /// Why bytes are not a bundle.
@@ -121,7 +174,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::NotABundle => write!(f, "the bundle is damaged or not from `postern seal`"),
-            Self::Version(found) => write!(f, "the bundle has format {found}, not {VERSION}"),
+            Self::Version(found) => write!(f, "the bundle has format {found}, not 1 to {VERSION}"),
             Self::Size { expected, found } => {
                 write!(f, "the bundle is damaged: it has {found} bytes, not {expected}")
             }
@@ -142,6 +195,8 @@ pub struct Bundle<'a> {
     pub files: &'a [File],
     pub paths: &'a [Path],
     pub programs: &'a [Program],
+    /// The sealed view. Format 1 has none.
+    pub nodes: &'a [Node],
 }
 
 impl<'a> Bundle<'a> {
@@ -151,7 +206,7 @@ impl<'a> Bundle<'a> {
         if header.magic != MAGIC || header.reserved != 0 {
             return Err(Error::NotABundle);
         }
-        if header.version != VERSION {
+        if !(1..=VERSION).contains(&header.version) {
             return Err(Error::Version(header.version));
         }
         if header.size != bytes.len() as u64 {
@@ -167,6 +222,7 @@ impl<'a> Bundle<'a> {
             programs: table(&mut rest, header.programs, "programs")?,
             segments: table(&mut rest, header.segments, "segments")?,
             text: part(rest, 0, header.text_length).ok_or(Error::Table("text"))?,
+            nodes: if header.version == 1 { &[] } else { nodes(rest, header.text_length)? },
         };
         bundle.check_references().map(|()| bundle)
     }
@@ -182,6 +238,13 @@ impl<'a> Bundle<'a> {
                 && self.is_sound(&it.image)
                 && (it.loader.file == NO_FILE || self.is_sound(&it.loader))
         };
+        let node = |it: &Node| {
+            [it.path, it.name, it.target].iter().all(text)
+                && Kind::from_raw(it.kind).is_some()
+                && (it.kind() != Kind::File || (it.file as usize) < self.files.len())
+                && self.children(it).len() == it.child_count as usize
+        };
+        require(self.nodes.iter().all(node), "nodes")?;
         require(self.files.iter().all(file), "files")?;
         require(self.paths.iter().all(path), "paths")?;
         require(self.paths.is_sorted_by_key(|path| self.text(path.name)), "paths")?;
@@ -231,6 +294,17 @@ impl<'a> Bundle<'a> {
         Some(self.paths.get(index)?.file as usize)
     }
 
+    /// The entries of `folder`.
+    pub fn children(&self, folder: &Node) -> &'a [Node] {
+        part(self.nodes, folder.first_child.into(), folder.child_count.into()).unwrap_or_default()
+    }
+
+    /// The entry of `folder` with this name.
+    pub fn child(&self, folder: &Node, name: &[u8]) -> Option<&'a Node> {
+        let children = self.children(folder);
+        children.get(children.binary_search_by_key(&name, |it| self.text(it.name)).ok()?)
+    }
+
     /// The program whose file has this name.
     pub fn program(&self, name: &[u8]) -> Option<&'a Program> {
         let file = self.find(name)?;
@@ -250,6 +324,13 @@ pub fn strings(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 fn part<T>(all: &[T], first: u64, count: u64) -> Option<&[T]> {
     all.get(usize::try_from(first).ok()?..)?.get(..usize::try_from(count).ok()?)
+}
+
+/// The table that follows the text at the start of `rest`.
+fn nodes(rest: &[u8], text_length: u64) -> Result<&[Node], Error> {
+    let rest = rest.get(text_length.next_multiple_of(8) as usize..).unwrap_or_default();
+    let (count, mut rest) = u64::read_from_prefix(rest).or(Err(Error::Table("nodes")))?;
+    table(&mut rest, count.try_into().unwrap_or(u32::MAX), "nodes")
 }
 
 fn table<'a, T: FromBytes + Immutable>(

@@ -8,6 +8,8 @@ use super::macros::{numbered, plain};
 
 /// Size of a lane.
 pub const SIZE: usize = 128 * 1024;
+/// Where a lane's [`Inherited`] is.
+pub const INHERITED_OFFSET: usize = 1024;
 /// Where a lane's data begins.
 pub const DATA_OFFSET: usize = 4096;
 /// Room for data in a lane.
@@ -68,6 +70,14 @@ plain! {
         pub argument_count: u32,
         /// Bytes of all strings.
         pub length: u32,
+    }
+
+    /// What else the twin tells of a new process, at its first run. Zeros tell nothing.
+    pub struct Inherited {
+        /// A bit for each open descriptor below 1,024.
+        pub descriptors: [u64; 16],
+        /// The working directory, with a NUL.
+        pub folder: [u8; 2048],
     }
 }
 

@@ -80,9 +80,9 @@ fn forged_results_are_refused() -> Result<()> {
         // ETIMEDOUT would have the C library go on without its lock. It becomes a spurious wake-up.
         (format!("{TRACER} forge_futex -110 {PLAIN} endless_wait"), "ETIMEDOUT"),
         (format!("{TRACER} forge_futex -110 {TRUSTED} endless_wait"), "0"),
-        // ENOENT would have a program fall back on its defaults.
+        // An error would have a program fall back on its defaults, so the hypervisor picks a number.
         (format!("{TRACER} forge_sealed -2 {PLAIN} open_file /etc/ld.so.cache"), "ENOENT"),
-        (format!("{TRACER} forge_sealed -2 {TRUSTED} open_file /etc/ld.so.cache"), "EMFILE"),
+        (format!("{TRACER} forge_sealed -2 {TRUSTED} open_file /etc/ld.so.cache"), "1073741824"),
         // A result that Linux could have given is taken.
         (format!("{TRACER} forge_read 15 {TRUSTED} short_read"), &read("15")),
         (format!("{TRACER} forge_open 10 {TRUSTED} second_open"), "10"),
@@ -90,6 +90,13 @@ fn forged_results_are_refused() -> Result<()> {
         (format!("{TRUSTED} forked"), "parent"),
     ] {
         cases.prints(&mut machine, &command, expected)?;
+    }
+
+    // Nor can a socket get the number of an inherited descriptor.
+    for (inherited, expected) in [("7>/dev/null", "EIO\n"), ("", "7\n")] {
+        let command = format!("{TRACER} forge_socket 7 {TRUSTED} new_socket {inherited}");
+        let printed = machine.sh(&command)?.stderr;
+        cases.check(printed == expected, format!("{command}: {printed:?}"));
     }
 
     // The kernel names the pages of a shared file, and may name only its own.

@@ -18,6 +18,7 @@ mod relay;
 mod rules;
 mod scale;
 mod screen;
+mod sealed_view;
 mod startup;
 mod status;
 mod transfer;

@@ -155,6 +155,22 @@ static void forge_futex(void) { forge_result(SYS_futex); }
 /* An eventfd holds the place of a sealed file. */
 static void forge_sealed(void) { forge_result(is_twin ? SYS_eventfd2 : SYS_openat); }
 
+/* Fails every such placeholder of a twin, from its start to its end. */
+static void deny_sealed(void)
+{
+	int denied = 0;
+
+	while (next_call()) {
+		if (!is_entry(SYS_eventfd2))
+			continue;
+		regs.orig_rax = -1;
+		regs.rax = atol(value);
+		set_regs();
+		denied++;
+	}
+	MUST(denied > 0);
+}
+
 /* After its `mmap`, a twin pins the file's pages and lists them from the lane's second word on. */
 static void forge_page(void)
 {
@@ -433,6 +449,7 @@ int main(int argc, char **argv)
 		ATTACK(registers),   ATTACK(jump),	      ATTACK(rewind_once),  ATTACK(steal),
 		ATTACK(fake_fault),  ATTACK(zero_randomness), ATTACK(unblock),	    ATTACK(scribble),
 		ATTACK(smuggle),     ATTACK(forge_futex),     ATTACK(forge_sealed), ATTACK(forge_page),
+		ATTACK(deny_sealed),
 	};
 
 	if (argc == 3 && !strcmp(argv[1], "dump")) {

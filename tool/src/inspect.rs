@@ -2,12 +2,14 @@
 
 use crate::{bundle_file::BundleFile, root::Root, seal};
 use anyhow::Result;
-use postern_abi::bundle::{self, Bundle, File, Program};
-use std::io::{Read, Write};
+use postern_abi::bundle::{self, Bundle, File, Header, Kind, Node, Program, Text};
+use std::collections::HashSet;
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::{ffi::OsStr, fmt, os::unix::ffi::OsStrExt};
+use zerocopy::FromBytes;
 
-/// A sealed file that no longer matches the installed one.
+/// A sealed file, folder or link that no longer matches the installed one.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Stale {
     pub path: PathBuf,
@@ -16,7 +18,9 @@ pub struct Stale {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Change {
-    /// The name leads to other contents.
+    /// It is new in a sealed folder, or was sealed as absent.
+    Added,
+    /// The name leads to other contents, or is another kind of entry.
     Modified,
     /// None of the file's names exists.
     Missing,
@@ -26,6 +30,7 @@ pub enum Change {
 impl fmt::Display for Stale {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.change {
+            Change::Added => write!(f, "added {:?}", self.path),
             Change::Modified => write!(f, "modified {:?}", self.path),
             Change::Missing => write!(f, "missing {:?}", self.path),
             Change::Unreadable(cause) => write!(f, "unreadable {:?}: {cause}", self.path),
@@ -33,10 +38,59 @@ impl fmt::Display for Stale {
     }
 }
 
-/// The sealed files whose contents differ from those in `root`, each under one of its names.
+/// Where `root` differs from the bundle. A changed file is reported under one of its names.
 pub fn stale_files(bundle: &Bundle, root: &Root) -> Vec<Stale> {
     let files = files_with_names(bundle).into_iter();
-    files.filter_map(|(file, names)| compare(root, &names, bundle.contents(file))).collect()
+    let compare_file = |(file, names): (_, Vec<_>)| compare(root, &names, bundle.contents(file));
+    let mut stale: Vec<_> = files.filter_map(compare_file).collect();
+    let mut reported: HashSet<_> = stale.iter().map(|it| it.path.clone()).collect();
+    let entries = entries(bundle).into_iter().flat_map(|node| compare_entry(bundle, root, node));
+    stale.extend(entries.filter(|it| reported.insert(it.path.clone())));
+    stale
+}
+
+/// Compares an entry of the sealed view in all but a file's contents.
+fn compare_entry(bundle: &Bundle, root: &Root, node: &Node) -> Vec<Stale> {
+    let path = path_of(bundle, node.path);
+    let stale = |change| vec![Stale { path: path.into(), change }];
+    let is_resolv_conf = |it| bundle.contents(it) == seal::MADE_UP_RESOLV_CONF;
+    let file = bundle.files.get(node.file as usize).filter(|_| node.kind() == Kind::File);
+    let is_own_resolv_conf = path.ends_with("resolv.conf") && file.is_some_and(is_resolv_conf);
+    if is_own_resolv_conf || seal::is_made_up(path) {
+        return Vec::new();
+    }
+    // If its folder has become a link or is gone, that is reported for the folder.
+    let folder = path.parent().unwrap_or(path);
+    if !root.leads_to(folder, folder) || !root.is_folder(folder) {
+        return Vec::new();
+    }
+    let has_target =
+        || root.read_link(path).is_ok_and(|it| it.as_os_str() == path_of(bundle, node.target));
+    match (node.kind(), root.entry(path)) {
+        (Kind::Unsealed, _) | (Kind::Absent | Kind::File | Kind::Ancestor, Err(_)) => Vec::new(),
+        (_, Err(error)) if error.kind() == io::ErrorKind::NotFound => stale(Change::Missing),
+        (_, Err(error)) => stale(Change::Unreadable(error.to_string())),
+        (Kind::Absent, Ok(_)) => stale(Change::Added),
+        (Kind::File, Ok(it)) if it.is_file() => Vec::new(),
+        (Kind::Ancestor, _) if root.leads_to(path, path) && root.is_folder(path) => Vec::new(),
+        (Kind::Link, _) if has_target() => Vec::new(),
+        (Kind::Folder, _) if root.leads_to(path, path) && root.is_folder(path) => {
+            added_to(bundle, root, node)
+                .unwrap_or_else(|it| stale(Change::Unreadable(it.to_string())))
+        }
+        _ => stale(Change::Modified),
+    }
+}
+
+fn added_to(bundle: &Bundle, root: &Root, folder: &Node) -> io::Result<Vec<Stale>> {
+    let path = path_of(bundle, folder.path);
+    let names = root.list(path)?.into_iter();
+    let added = names.filter(|name| bundle.child(folder, name.as_bytes()).is_none());
+    Ok(added.map(|name| Stale { path: path.join(name), change: Change::Added }).collect())
+}
+
+fn path_of<'a>(bundle: &Bundle<'a>, text: Text) -> &'a Path {
+    Path::new(OsStr::from_bytes(bundle.text(text)))
 }
 
 fn compare(root: &Root, names: &[&Path], sealed: &[u8]) -> Option<Stale> {
@@ -51,7 +105,7 @@ fn compare(root: &Root, names: &[&Path], sealed: &[u8]) -> Option<Stale> {
         let real = match root.resolve(name) {
             Ok(real) if compared.contains(&real) => continue,
             Ok(real) => real,
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
             Err(error) => return stale(name, Change::Unreadable(error.to_string())),
         };
         match has_contents(root, &real, sealed) {
@@ -74,7 +128,8 @@ pub fn list(file: &BundleFile, out: &mut impl Write) -> Result<()> {
     let bundle = file.parse()?;
     writeln!(out, "{}", file.boot_option())?;
     let (files, size) = (bundle.files.len(), file.bytes().len());
-    writeln!(out, "format {}, {files} files, {size} bytes", bundle::VERSION)?;
+    let format = Header::read_from_prefix(file.bytes()).map_or(0, |(header, _)| header.version);
+    writeln!(out, "format {format}, {files} files, {size} bytes")?;
     for program in bundle.programs {
         list_program(&bundle, program, out)?;
     }
@@ -83,7 +138,28 @@ pub fn list(file: &BundleFile, out: &mut impl Write) -> Result<()> {
         names.iter().try_for_each(|name| write!(out, " {name:?}"))?;
         writeln!(out)?;
     }
-    Ok(())
+    Ok(entries(&bundle).into_iter().try_for_each(|node| list_entry(&bundle, node, out))?)
+}
+
+/// The nodes of the sealed view by path, without `.` and `..`.
+fn entries<'a>(bundle: &Bundle<'a>) -> Vec<&'a Node> {
+    let is_entry = |node: &&Node| !matches!(bundle.text(node.name), b"." | b"..");
+    let mut nodes: Vec<_> = bundle.nodes.iter().filter(is_entry).collect();
+    nodes.sort_by_key(|node| path_of(bundle, node.path));
+    nodes
+}
+
+fn list_entry(bundle: &Bundle, node: &Node, out: &mut impl Write) -> io::Result<()> {
+    let (path, target) = (path_of(bundle, node.path), path_of(bundle, node.target));
+    match node.kind() {
+        Kind::File => Ok(()),
+        _ if seal::is_made_up(path) => Ok(()),
+        Kind::Folder => writeln!(out, "folder {:04o} {path:?}", node.mode),
+        Kind::Ancestor => writeln!(out, "ancestor {path:?}"),
+        Kind::Link => writeln!(out, "link {path:?} -> {target:?}"),
+        Kind::Absent => writeln!(out, "absent {path:?}"),
+        Kind::Unsealed => writeln!(out, "unsealed {path:?}"),
+    }
 }
 
 fn list_program(bundle: &Bundle, program: &Program, out: &mut impl Write) -> Result<()> {
@@ -106,7 +182,7 @@ fn list_program(bundle: &Bundle, program: &Program, out: &mut impl Write) -> Res
 fn files_with_names<'a>(bundle: &Bundle<'a>) -> Vec<(&'a File, Vec<&'a Path>)> {
     let mut files: Vec<_> = bundle.files.iter().map(|file| (file, Vec::new())).collect();
     for path in bundle.paths {
-        files[path.file as usize].1.push(Path::new(OsStr::from_bytes(bundle.text(path.name))));
+        files[path.file as usize].1.push(path_of(bundle, path.name));
     }
     files
 }

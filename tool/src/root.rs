@@ -18,6 +18,14 @@ pub struct Root {
     top_links: Vec<(PathBuf, PathBuf)>,
 }
 
+/// What resolving a path comes upon.
+#[derive(Default)]
+struct Trace {
+    /// How the path is spelled at each link.
+    spellings: Vec<PathBuf>,
+    entries: Vec<PathBuf>,
+}
+
 impl Root {
     pub fn new(folder: &Path) -> Result<Self> {
         let mut root = Self { folder: folder.into(), top_links: Vec::new() };
@@ -36,7 +44,30 @@ impl Root {
 
     /// `path` with every link resolved.
     pub fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
-        self.walk(path, &mut Vec::new())
+        self.walk(path, &mut Trace::default())
+    }
+
+    /// As [`Self::resolve`], with the real path of each entry that it looks at on the way. After an
+    /// error, the last of these is where it stopped.
+    pub fn trace(&self, path: &Path) -> (Vec<PathBuf>, io::Result<PathBuf>) {
+        let mut trace = Trace::default();
+        let real = self.walk(path, &mut trace);
+        (trace.entries, real)
+    }
+
+    /// What the entry at the real path `real` is, without following it.
+    pub fn entry(&self, real: &Path) -> io::Result<fs::Metadata> {
+        self.outside(real).symlink_metadata()
+    }
+
+    /// What the link at the real path `real` holds.
+    pub fn read_link(&self, real: &Path) -> io::Result<PathBuf> {
+        self.outside(real).read_link()
+    }
+
+    /// Links such as `/bin` and `/lib`, each with the real folder that it stands for.
+    pub fn top_links(&self) -> &[(PathBuf, PathBuf)] {
+        &self.top_links
     }
 
     /// Whether `path` leads to the file whose real path is `real`.
@@ -72,11 +103,11 @@ impl Root {
     /// The normalised names of the file at `path`: as given, at each link on the way, the real one,
     /// and each of these on the other side of a link such as `/lib`.
     pub fn names(&self, path: &Path) -> io::Result<BTreeSet<PathBuf>> {
-        let mut steps = Vec::new();
-        let real = self.walk(path, &mut steps)?;
-        let mut names: BTreeSet<_> = steps.iter().map(|step| normalise(step)).collect();
+        let mut trace = Trace::default();
+        let real = self.walk(path, &mut trace)?;
+        let mut names: BTreeSet<_> = trace.spellings.iter().map(|step| normalise(step)).collect();
         names.retain(|name| self.leads_to(name, &real));
-        // The hypervisor looks the given name up like this even if a `..` in it follows a link.
+        // `trust=` looks the given name up like this even if a `..` in it follows a link.
         names.extend([normalise(path), real]);
         for name in names.clone() {
             for (link, folder) in &self.top_links {
@@ -86,8 +117,8 @@ impl Root {
         Ok(names)
     }
 
-    /// Resolves `path`, and notes in `steps` how it is spelled at each link.
-    fn walk(&self, path: &Path, steps: &mut Vec<PathBuf>) -> io::Result<PathBuf> {
+    fn walk(&self, path: &Path, trace: &mut Trace) -> io::Result<PathBuf> {
+        let Trace { spellings: steps, entries } = trace;
         let mut real = PathBuf::from("/");
         let mut pending = reversed_components(path);
         while let Some(component) = pending.pop() {
@@ -96,13 +127,14 @@ impl Root {
                 continue;
             }
             let next = real.join(component);
-            let metadata = self.outside(&next).symlink_metadata()?;
+            entries.push(next.clone());
+            let metadata = self.entry(&next)?;
             if metadata.is_symlink() {
                 if steps.len() == MAX_LINKS {
                     return Err(io::Error::other(format!("symbolic links loop at {next:?}")));
                 }
                 steps.push(pending.iter().rev().fold(next.clone(), |path, part| path.join(part)));
-                let target = self.outside(&next).read_link()?;
+                let target = self.read_link(&next)?;
                 if target.is_absolute() {
                     real = "/".into();
                 }
@@ -127,7 +159,7 @@ fn reversed_components(path: &Path) -> Vec<OsString> {
     steps.rev().map(|component| component.as_os_str().into()).collect()
 }
 
-/// `path` as the hypervisor looks it up: absolute, with no `.`, `..` or doubled slash.
+/// `path` as `trust=` and `open` spell it: absolute, with no `.`, `..` or doubled slash.
 pub fn normalise(path: &Path) -> PathBuf {
     let mut normal = PathBuf::from("/");
     for component in reversed_components(path).iter().rev() {

@@ -3,6 +3,7 @@
 use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 use postern_abi::bundle::*;
 use postern_base::frame::Page;
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -19,16 +20,97 @@ pub const PLAIN: &str = "/bin/plain";
 /// A sealed file.
 pub const CONFIG: &str = "/etc/config";
 pub const CONFIG_TEXT: &[u8] = b"verify = yes\n";
-/// The header, the tables and the text lie within this many bytes.
+/// The header, the tables and the text of [`sample`] lie within this many bytes.
 pub const TABLES: usize = 720;
+/// The same for [`with_view`], whose nodes follow.
+pub const TABLES_WITH_VIEW: usize = 2048;
+
+/// The view of [`with_view`]: each entry's path, kind and target, sorted within its folder.
+pub const VIEW: [(&str, Kind, &str); 14] = [
+    ("/", Kind::Ancestor, ""),
+    ("/bin", Kind::Ancestor, ""),
+    ("/etc", Kind::Folder, ""),
+    ("/proc", Kind::Ancestor, ""),
+    (OTHER, Kind::File, ""),
+    (PINNED, Kind::File, ""),
+    (PLAIN, Kind::File, ""),
+    ("/bin/void", Kind::Absent, ""),
+    ("/etc/broken", Kind::Link, "/bin/void"),
+    (CONFIG, Kind::File, ""),
+    ("/etc/link", Kind::Link, "../etc/config"),
+    ("/etc/loop", Kind::Link, "/etc/loop/"),
+    ("/etc/socket", Kind::Unsealed, ""),
+    ("/proc/self", Kind::Ancestor, ""),
+];
 
 const PROGRAMS: [&str; 3] = [OTHER, PINNED, PLAIN];
 const SYSCALL: &[u8] = &[0x0f, 0x05];
 
-/// A copy of the bundle.
+/// A copy of the bundle, in format 1.
 pub fn sample() -> Vec<Page> {
-    static SAMPLE: LazyLock<Vec<Page>> = LazyLock::new(build);
+    static SAMPLE: LazyLock<Vec<Page>> = LazyLock::new(|| build(1));
     SAMPLE.iter().map(|page| Page(page.0)).collect()
+}
+
+/// The same files in format 2, with [`VIEW`].
+pub fn with_view() -> Vec<Page> {
+    static SAMPLE: LazyLock<Vec<Page>> = LazyLock::new(|| build(2));
+    SAMPLE.iter().map(|page| Page(page.0)).collect()
+}
+
+/// An ELF file that `postern seal` takes, and that is loaded as the sample's programs are.
+pub fn program_file() -> Vec<u8> {
+    const EXECUTABLE_FOR_X86_64: [u16; 4] = [2, 62, 1, 0];
+    const LOAD: u64 = 1;
+    const READ: u64 = 4;
+    const WRITE: u64 = 2;
+    const EXECUTE: u64 = 1;
+    let (header_size, row_size) = (64, 56);
+    let load = |rights: u64, offset, address, file_size, size| {
+        [LOAD | ((READ | rights) << 32), offset, address, address, file_size, size, PAGE_SIZE]
+    };
+    let rows = [
+        load(0, 0, CODE - PAGE_SIZE, PAGE_SIZE, PAGE_SIZE),
+        load(EXECUTE, PAGE_SIZE, CODE, 2, 2),
+        load(WRITE, 0, DATA, 0, DATA_SIZE),
+    ];
+    let mut file = [
+        b"\x7fELF\x02\x01\x01\0\0\0\0\0\0\0\0\0",
+        EXECUTABLE_FOR_X86_64.as_bytes(),
+        [CODE, header_size.into(), 0].as_bytes(),
+        [0, 0, header_size, row_size, rows.len() as u16, 0, 0, 0].as_bytes(),
+        rows.as_bytes(),
+    ]
+    .concat();
+    file.resize(PAGE_SIZE as usize, 0);
+    [&file, SYSCALL].concat()
+}
+
+fn nodes(mut add: impl FnMut(&str) -> Text) -> Vec<Node> {
+    let split = |path: &'static str| match path.rsplit_once('/').unwrap() {
+        ("", name) => ("/", name),
+        parts => parts,
+    };
+    // The root, and then each folder's entries: the folder, the entry's name and its path.
+    let mut rows = vec![("", "", "/")];
+    for (folder, ..) in VIEW.into_iter().filter(|it| matches!(it.1, Kind::Folder | Kind::Ancestor))
+    {
+        rows.extend([(folder, ".", folder), (folder, "..", split(folder).0)]);
+        let inside = VIEW[1..].iter().filter(|it| split(it.0).0 == folder);
+        rows.extend(inside.map(|it| (folder, split(it.0).1, it.0)));
+    }
+    let mut node = |(path, kind, target): (&str, Kind, &str)| Node {
+        path: add(path),
+        target: add(target),
+        kind: kind as u32,
+        mode: 0o755,
+        file: PROGRAMS.iter().position(|it| *it == path).unwrap_or(PROGRAMS.len()) as u32,
+        first_child: rows.iter().position(|it| it.0 == path).unwrap_or(0) as u32,
+        child_count: rows.iter().filter(|it| it.0 == path).count() as u32,
+        ..Node::default()
+    };
+    let nodes = BTreeMap::from(VIEW.map(|it| (it.0, node(it))));
+    rows.iter().map(|(_, name, path)| Node { name: add(name), ..nodes[path] }).collect()
 }
 
 /// Makes the header's digest match.
@@ -37,7 +119,7 @@ pub fn sign(bytes: &mut [u8]) {
     digest.write_to_prefix(&mut bytes[std::mem::offset_of!(Header, digest)..]).unwrap();
 }
 
-fn build() -> Vec<Page> {
+fn build(version: u32) -> Vec<Page> {
     let mut pages = Page::new_vec_zeroed(PROGRAMS.len() + 2).unwrap();
     let mut text = String::new();
     let mut add = |string: &str| {
@@ -64,6 +146,7 @@ fn build() -> Vec<Page> {
         }
         programs.extend((path != CONFIG).then_some(program));
     }
+    let nodes = if version == 1 { Vec::new() } else { nodes(add) };
     let segment = |address, memory_size, file_size, rights: u32| Segment {
         address,
         memory_size,
@@ -74,7 +157,7 @@ fn build() -> Vec<Page> {
     let segments = [segment(CODE, 2, 2, PROT_EXEC), segment(DATA, DATA_SIZE, 0, PROT_WRITE)];
     let header = Header {
         magic: MAGIC,
-        version: VERSION,
+        version,
         size: pages.as_bytes().len() as u64,
         files: files.len() as u32,
         paths: paths.len() as u32,
@@ -84,8 +167,13 @@ fn build() -> Vec<Page> {
         ..Header::new_zeroed()
     };
     let tables = [files.as_bytes(), paths.as_bytes(), programs.as_bytes(), segments.as_bytes()];
-    let front = [header.as_bytes(), &tables.concat(), text.as_bytes()].concat();
-    front.write_to_prefix(&mut pages[0].0[..TABLES]).unwrap();
+    let mut front = [header.as_bytes(), &tables.concat(), text.as_bytes()].concat();
+    if version > 1 {
+        front.resize(front.len().next_multiple_of(8), 0);
+        front.extend([(nodes.len() as u64).as_bytes(), nodes.as_bytes()].concat());
+    }
+    let room = if version == 1 { TABLES } else { TABLES_WITH_VIEW };
+    front.write_to_prefix(&mut pages[0].0[..room]).unwrap();
     sign(pages.as_mut_bytes());
     pages
 }

@@ -2,7 +2,7 @@
 
 use core::arch::asm;
 use postern_abi::hypercall::{self, Hypercall};
-use postern_abi::lane::{DATA_OFFSET, Header, Request, Stop};
+use postern_abi::lane::{DATA_OFFSET, Header, INHERITED_OFFSET, Inherited, Request, Stop};
 
 #[derive(Clone, Copy)]
 pub struct Lane(*mut Header);
@@ -58,6 +58,10 @@ impl Lane {
     pub fn signal(self) -> *mut u64 {
         // SAFETY: the lane is mapped.
         unsafe { &raw mut (*self.0).signal }
+    }
+
+    pub fn inherited(self) -> *mut Inherited {
+        self.0.wrapping_byte_add(INHERITED_OFFSET).cast()
     }
 
     pub fn data(self) -> *mut u8 {

@@ -9,6 +9,7 @@
 
 mod block;
 mod exec;
+mod inherited;
 #[path = "../../client/interface.rs"]
 mod interface;
 mod lane;

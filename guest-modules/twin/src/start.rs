@@ -3,7 +3,7 @@
 use crate::block::Block;
 use crate::lane::Lane;
 use crate::sys::{self, Errno};
-use crate::{exec, fail, interface, park, serve, signal};
+use crate::{exec, fail, inherited, interface, park, serve, signal};
 use core::ffi::{CStr, c_char};
 use linux_raw_sys::errno::{EAFNOSUPPORT, EAGAIN, ENOMEM};
 use linux_raw_sys::general::{
@@ -64,6 +64,7 @@ pub unsafe extern "C" fn start(stack: *const usize) -> ! {
     open_standard_descriptors();
     if inherited.is_none() {
         describe(block.lane(), arguments, environment);
+        inherited::describe(block.lane());
     }
     block.enter(main, inherited.is_none().into())
 }

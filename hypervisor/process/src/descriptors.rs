@@ -11,14 +11,16 @@ use alloc::collections::BTreeMap;
 use alloc::rc::Rc;
 use core::cell::Cell;
 use core::ops::RangeInclusive;
+use postern_abi::bundle::Node;
 use postern_base::errno::{EMFILE, Result};
 use postern_base::frame;
 
 /// The largest descriptor that the kernel may choose.
 pub const MAX_DESCRIPTOR: u64 = (1 << 30) - 1;
 /// Descriptors above it have no counterpart in the twin. The dynamic loader gets those: it only
-/// reads, maps and closes them, and each trip to the twin would slow every start.
-const UNBACKED: RangeInclusive<u32> = 1 << 30..=i32::MAX as u32;
+/// reads, maps and closes them, and each trip to the twin would slow every start. So does a sealed
+/// file for which the kernel has no number.
+const UNBACKED: RangeInclusive<u32> = 1 << 30..=(1 << 30) + 1023;
 
 #[derive(Clone)]
 pub enum Description {
@@ -31,16 +33,24 @@ pub enum Description {
 }
 
 impl Description {
-    /// Opens the file of the bundle that has this index.
-    pub fn sealed(index: usize) -> Self {
-        Self::Sealed(Rc::new(OpenFile { index, position: 0.into() }))
+    /// Opens an entry of the bundle. See [`OpenFile`].
+    pub fn sealed(node: Node, flags: u32, is_real: bool) -> Self {
+        let (position, unsealed_seen) = Default::default();
+        Self::Sealed(Rc::new(OpenFile { node, flags, position, is_real, unsealed_seen }))
     }
 }
 
-/// An open file of the bundle.
+/// An open file, folder or link of the bundle.
 pub struct OpenFile {
-    pub index: usize,
+    pub node: Node,
+    /// As `open` was given them.
+    pub flags: u32,
+    /// In bytes, or for a folder in entries.
     pub position: Cell<u64>,
+    /// Whether the twin has this folder open too, and not only a placeholder.
+    pub is_real: bool,
+    /// How many unsealed entries the twin has read from it.
+    pub unsealed_seen: Cell<u64>,
 }
 
 #[derive(Clone)]
@@ -114,7 +124,7 @@ impl Descriptors {
 
     /// Records a descriptor that the kernel has just chosen. It cannot be one that is open.
     pub fn add(&mut self, number: u64, description: Description, closes: bool) -> Result<u64> {
-        if self.table.contains_key(&(number as u32)) {
+        if self.is_open(number) {
             return Err(forged(format_args!("descriptor {number}, which is in use")));
         }
         frame::require_room()?;
@@ -122,10 +132,27 @@ impl Descriptors {
         Ok(number)
     }
 
-    pub fn add_unbacked(&mut self, description: Description) -> Result<u64> {
+    /// Records a descriptor that the process has inherited, so that nothing new can get its number.
+    pub fn adopt(&mut self, number: u64, closes: bool) -> Result<()> {
+        if !self.is_open(number) {
+            self.add((number as u32).into(), Description::Local, closes)?;
+            self.set_identity(number, number as u32);
+        }
+        Ok(())
+    }
+
+    pub fn is_open(&self, descriptor: u64) -> bool {
+        self.table.contains_key(&(descriptor as u32))
+    }
+
+    pub fn closes_on_exec(&self, descriptor: u64) -> bool {
+        self.table.get(&(descriptor as u32)).is_some_and(|it| it.closes_on_exec)
+    }
+
+    pub fn add_unbacked(&mut self, description: Description, closes: bool) -> Result<u64> {
         let mut numbers = UNBACKED;
         let number = numbers.find(|number| !self.table.contains_key(number));
-        self.add(number.ok_or(EMFILE)?.into(), description, true)
+        self.add(number.ok_or(EMFILE)?.into(), description, closes)
     }
 
     pub fn is_unbacked(&self, descriptor: u32) -> bool {
@@ -168,12 +195,13 @@ impl Descriptors {
     /// What the next program gets. A socket that `keeps` turns down is dead to it.
     pub fn exec(&self, keeps: impl Fn(&Remote) -> bool) -> Result<Self> {
         let mut table = heap::clone_map(&self.table)?;
-        table.retain(|_, it| match &it.description {
-            Description::Local => false,
-            Description::Remote(socket) => !it.closes_on_exec && keeps(socket),
-            Description::Sealed(_) | Description::Random => !it.closes_on_exec,
-        });
-        let mut inherited = Self::default();
+        table.retain(|_, it| !it.closes_on_exec);
+        for it in table.values_mut() {
+            if matches!(&it.description, Description::Remote(socket) if !keeps(socket)) {
+                it.description = Description::Local;
+            }
+        }
+        let mut inherited = Self { last_identity: self.last_identity, ..Self::default() };
         inherited.table.extend(table);
         Ok(inherited)
     }

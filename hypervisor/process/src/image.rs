@@ -114,7 +114,7 @@ fn join<'a>(strings: impl Iterator<Item = &'a [u8]>) -> Result<Vec<u8>> {
 
 impl Thread {
     /// The first run of a new process. All that the twin can choose is which listed program starts,
-    /// and what the manifest leaves open.
+    /// in which folder and with which descriptors, and what the manifest leaves open.
     pub fn start(&self) -> Result<()> {
         let area = self.lane.reserve(DATA_SIZE)?;
         self.lane.clear();
@@ -136,6 +136,12 @@ impl Thread {
         self.process.actions.borrow_mut().reset(start.ignored);
         self.signals.blocked.set(start.blocked);
         self.load(program, &arguments, environment)?;
+        let inherited = self.lane.inherited();
+        self.note_folder(&inherited.folder);
+        for (first, word) in (0..).step_by(u64::BITS as usize).zip(inherited.descriptors) {
+            let mut open = (0..u64::BITS.into()).filter(|bit| word & (1 << bit) != 0);
+            open.try_for_each(|bit: u64| self.descriptors().adopt(first + bit, false))?;
+        }
         log::info!("{} starts as a trusted process", self.name());
         Ok(())
     }

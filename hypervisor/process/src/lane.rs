@@ -6,7 +6,7 @@ use core::cell::{Cell, OnceCell};
 use core::mem::offset_of;
 use core::task::Poll;
 use postern_abi::hypercall::Error;
-use postern_abi::lane::{self, Header, Op, Request, Stop};
+use postern_abi::lane::{self, Header, Inherited, Op, Request, Stop};
 use postern_base::counters::{self, Counter};
 use postern_base::errno::{self, E2BIG, EIO, ENOMEM, Errno, Result, require};
 use postern_base::refuse;
@@ -96,6 +96,11 @@ impl Lane {
 
     pub fn get<T: FromBytes + IntoBytes>(&self, area: Area, at: usize) -> T {
         self.field(area.offset + at)
+    }
+
+    /// What the twin tells of a new process, unchecked.
+    pub fn inherited(&self) -> Inherited {
+        self.field(lane::INHERITED_OFFSET)
     }
 
     /// The twin's last word, unchecked.

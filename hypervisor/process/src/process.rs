@@ -2,6 +2,7 @@
 
 use crate::calls::signal::Actions;
 use crate::calls::signal_info::Values;
+use crate::calls::view::Place;
 use crate::descriptors::Descriptors;
 use crate::memory::Memory;
 use alloc::rc::Rc;
@@ -43,6 +44,8 @@ pub struct Process {
     /// Shared with a child of `vfork` until that ends.
     pub memory: Rc<RefCell<Memory>>,
     pub descriptors: RefCell<Descriptors>,
+    /// The working directory, unless only the kernel knows it.
+    pub folder: Cell<Option<Place>>,
     pub actions: RefCell<Actions>,
     pub signal_values: RefCell<Values>,
     pub store: Arc<Store>,
@@ -60,6 +63,7 @@ impl Process {
             program: OnceCell::new(),
             memory: Rc::new(RefCell::new(Memory::new()?)),
             descriptors: RefCell::default(),
+            folder: Cell::new(None),
             actions: RefCell::default(),
             signal_values: RefCell::default(),
             store: Arc::default(),
@@ -75,6 +79,7 @@ impl Process {
             program: self.program.clone(),
             memory,
             descriptors: RefCell::new(self.descriptors.borrow().fork()?),
+            folder: self.folder.clone(),
             actions: self.actions.clone(),
             signal_values: RefCell::default(),
             store: Arc::default(),

@@ -64,7 +64,11 @@ impl System {
 
     /// The trusted program that has this name in the bundle.
     pub(crate) fn program(&self, path: &[u8]) -> Option<&Program> {
-        let file = self.bundle.program(path)?.image.file;
+        self.program_in(self.bundle.program(path)?.image.file)
+    }
+
+    /// The trusted program whose file has this index.
+    pub(crate) fn program_in(&self, file: u32) -> Option<&Program> {
         self.programs.iter().find(|program| program.sealed.image.file == file)
     }
 

@@ -2,13 +2,14 @@
 //!
 //! Every table is sorted by path, so the order in which things were added leaves no trace.
 
+use super::view::{Entry, View};
 use super::{loader::Object, sources::Source};
 use crate::{bundle_file::BundleFile, manifest};
 use anyhow::{Context, Result, ensure};
-use postern_abi::bundle::{self, Header, Image, PAGE_SIZE, Segment, Text};
+use postern_abi::bundle::{self, Header, Image, Kind, Node, PAGE_SIZE, Segment, Text};
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
-use std::{ffi::OsString, os::unix::ffi::OsStrExt, rc::Rc};
+use std::{ffi::OsStr, ffi::OsString, os::unix::ffi::OsStrExt, rc::Rc};
 use zerocopy::IntoBytes;
 
 /// The most names in a bundle.
@@ -16,7 +17,7 @@ pub const MAX_NAMES: usize = 200_000;
 /// The longest name, in bytes: Linux's `PATH_MAX` without the NUL.
 const MAX_NAME_LENGTH: usize = 4095;
 
-/// Files by each of their names, in the order of bytes that the hypervisor searches by.
+/// Files by each of their names, in the order of bytes that `Bundle::find` searches by.
 #[derive(Default)]
 pub struct Contents {
     names: BTreeMap<OsString, Rc<Source>>,
@@ -48,18 +49,21 @@ impl Contents {
         Ok(())
     }
 
-    /// Lays the bundle out. The files of `programs` must have been added.
-    pub fn to_bundle(&self, programs: &[Program]) -> Result<BundleFile> {
+    /// Lays the bundle out. The files of `view` and `programs` must have been added.
+    pub fn to_bundle(&self, view: &View, programs: &[Program]) -> Result<BundleFile> {
         let by_path: BTreeMap<_, _> =
             self.names.values().map(|it| (&it.real_path, &**it)).collect();
         let mut tables = Tables { sources: by_path.into_values().collect(), ..Tables::default() };
         for (name, source) in &self.names {
             let name = tables.add_text(name.as_bytes())?;
-            tables.paths.push(bundle::Path { name, file: tables.index_of(source)?.into() });
+            tables
+                .paths
+                .push(bundle::Path { name, file: tables.index_of(&source.real_path)?.into() });
         }
         let mut programs: Vec<_> = programs.iter().collect();
         programs.sort_by_key(|program| &program.image.source.real_path);
         programs.into_iter().try_for_each(|program| tables.add_program(program))?;
+        tables.add_view(view)?;
         let file = tables.write()?;
         file.parse().context("the hypervisor would refuse this bundle")?;
         Ok(file)
@@ -74,12 +78,13 @@ struct Tables<'a> {
     programs: Vec<bundle::Program>,
     segments: Vec<Segment>,
     text: Vec<u8>,
+    nodes: Vec<Node>,
 }
 
 impl Tables<'_> {
-    fn index_of(&self, source: &Source) -> Result<u32> {
-        let index = self.sources.binary_search_by_key(&&source.real_path, |it| &it.real_path);
-        Ok(index.ok().with_context(|| format!("{:?} has no name", source.real_path))?.try_into()?)
+    fn index_of(&self, real_path: &Path) -> Result<u32> {
+        let index = self.sources.binary_search_by_key(&real_path, |it| &it.real_path);
+        Ok(index.ok().with_context(|| format!("{real_path:?} has no name"))?.try_into()?)
     }
 
     fn add_text(&mut self, bytes: &[u8]) -> Result<Text> {
@@ -97,7 +102,7 @@ impl Tables<'_> {
         let first_segment = self.segments.len().try_into()?;
         self.segments.extend(&object.elf.segments);
         Ok(Image {
-            file: self.index_of(&object.source)?,
+            file: self.index_of(&object.source.real_path)?,
             relocatable: object.elf.relocatable.into(),
             first_segment,
             segment_count: object.elf.segments.len().try_into()?,
@@ -127,6 +132,65 @@ impl Tables<'_> {
         Ok(())
     }
 
+    /// The root comes first, and then the entries of each folder in turn.
+    fn add_view(&mut self, view: &View) -> Result<()> {
+        ensure!(view.entries().count() <= MAX_NAMES, "a bundle holds at most {MAX_NAMES} names");
+        let mut nodes = HashMap::new();
+        // For each folder, its entries' names with their paths.
+        let mut listings = BTreeMap::new();
+        for (path, entry) in view.entries() {
+            let node = *nodes.entry(path).or_insert(self.node(path, entry)?);
+            if node.is_folder() {
+                let dots =
+                    [(OsStr::new("."), path), ("..".as_ref(), path.parent().unwrap_or(path))];
+                listings.insert(path, BTreeMap::from(dots));
+            }
+            if let Some((folder, name)) = path.parent().zip(path.file_name()) {
+                let listing = listings.get_mut(folder);
+                listing.with_context(|| format!("{folder:?} is not a folder"))?.insert(name, path);
+            }
+        }
+        let mut first_child = 1;
+        for (path, listing) in &listings {
+            let child_count = listing.len().try_into()?;
+            nodes.insert(path, Node { first_child, child_count, ..nodes[path] });
+            first_child += child_count;
+        }
+        self.nodes.push(nodes[Path::new("/")]);
+        for (name, path) in listings.into_values().flatten() {
+            let name = self.add_text(name.as_bytes())?;
+            self.nodes.push(Node { name, ..nodes[path] });
+        }
+        Ok(())
+    }
+
+    fn node(&mut self, path: &Path, entry: &Entry) -> Result<Node> {
+        const ANCESTOR_MODE: u32 = 0o755;
+        let mut node =
+            Node { path: self.add_text(path.as_os_str().as_bytes())?, ..Node::default() };
+        let kind = match entry {
+            Entry::Absent => Kind::Absent,
+            Entry::Unsealed => Kind::Unsealed,
+            Entry::File => {
+                node.file = self.index_of(path)?;
+                Kind::File
+            }
+            Entry::Link(target) => {
+                node.target = self.add_text(target.as_os_str().as_bytes())?;
+                Kind::Link
+            }
+            Entry::Folder { mode } => {
+                node.mode = *mode;
+                Kind::Folder
+            }
+            Entry::Ancestor => {
+                node.mode = ANCESTOR_MODE;
+                Kind::Ancestor
+            }
+        };
+        Ok(Node { kind: kind as u32, ..node })
+    }
+
     /// The table of files, with contents from `start` on, and where they end.
     ///
     /// Copies share their pages but keep rows of their own: a program is known by its row, and a
@@ -146,9 +210,12 @@ impl Tables<'_> {
     }
 
     fn write(&self) -> Result<BundleFile> {
-        let rest =
+        let mut rest =
             [self.paths.as_bytes(), self.programs.as_bytes(), self.segments.as_bytes(), &self.text]
                 .concat();
+        rest.resize(rest.len().next_multiple_of(align_of::<u64>()), 0);
+        rest.extend((self.nodes.len() as u64).as_bytes());
+        rest.extend(self.nodes.as_bytes());
         let length =
             size_of::<Header>() + self.sources.len() * size_of::<bundle::File>() + rest.len();
         let (files, size) = self.place_files((length as u64).next_multiple_of(PAGE_SIZE));

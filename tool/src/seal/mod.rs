@@ -1,7 +1,7 @@
 //! `postern seal`: decides which files a set of programs needs, and under which names.
 //!
-//! The hypervisor knows no links and lets the loader open sealed files only, so a file is listed
-//! under every name by which it may be opened. Nothing from the root is ever run.
+//! The loader may open sealed files only, and a name is sealed only if every folder and link on its
+//! way is, so those go into the view as well. Nothing from the root is ever run.
 
 mod advice;
 mod contents;
@@ -9,8 +9,11 @@ mod elf;
 mod folder;
 mod ld_cache;
 mod loader;
+mod openings;
+mod python;
 mod run_time;
 mod sources;
+mod view;
 
 use crate::manifest::{Manifest, Program};
 use crate::{bundle_file::BundleFile, root::Root};
@@ -22,10 +25,16 @@ use postern_abi::hypercall::MAX_PROGRAM_PATH;
 use sources::{Source, Sources};
 use std::path::{Path, PathBuf};
 use std::{collections::BTreeSet, rc::Rc};
+use view::View;
+
+pub(crate) use view::is_made_up;
 
 pub(crate) const RESOLV_CONF: &str = "/etc/resolv.conf";
 /// A trusted program's loopback is the comm VM's, where the DNS forwarder listens.
 pub(crate) const MADE_UP_RESOLV_CONF: &[u8] = b"nameserver 127.0.0.1\n";
+
+/// OpenSSL finds its configuration and certificates through the links in this folder.
+const OPENSSL_FOLDER: &str = "/usr/lib/ssl";
 
 /// A bundle, and what its user should be told.
 pub struct Sealed {
@@ -38,8 +47,9 @@ pub fn seal(root: &Root, manifest: &Manifest, programs: &[PathBuf]) -> Result<Se
     let sources = Sources::new(root);
     let mut warnings = BTreeSet::new();
     let loader = Loader::new(&sources, read_ld_cache(&sources, &mut warnings)?);
-    let contents = Contents::default();
-    let mut sealer = Sealer { root, loader: &loader, contents, programs: Vec::new(), warnings };
+    let (contents, view) = (Contents::default(), View::new(root));
+    let mut sealer =
+        Sealer { root, loader: &loader, contents, view, programs: Vec::new(), warnings };
     let cannot_seal = |path: &Path| format!("cannot seal {path:?}");
     for program in &manifest.programs {
         sealer.add_program(program.clone()).with_context(|| cannot_seal(&program.path))?;
@@ -69,6 +79,7 @@ struct Sealer<'a> {
     root: &'a Root,
     loader: &'a Loader<'a>,
     contents: Contents,
+    view: View<'a>,
     programs: Vec<(Program, Process<'a>)>,
     warnings: BTreeSet<String>,
 }
@@ -110,7 +121,7 @@ impl Sealer<'_> {
             let source = self.add_names(path)?;
             return self.add_libraries(path, &source);
         }
-        for file in folder::files(self.root, path, &mut self.warnings)? {
+        for file in folder::seal(&mut self.view, path, &mut self.warnings)? {
             let source = self.add_names(&file).with_context(|| format!("{file:?}"))?;
             // A folder of plug-ins often holds some that cannot be loaded.
             if let Err(error) = self.add_libraries(&file, &source) {
@@ -156,6 +167,7 @@ impl Sealer<'_> {
 
     fn add_names(&mut self, path: &Path) -> Result<Rc<Source>> {
         let source = self.loader.sources.read(path)?;
+        self.view.add_way(path)?;
         self.root.names(path)?.into_iter().try_for_each(|name| self.contents.add(name, &source))?;
         Ok(source)
     }
@@ -165,9 +177,31 @@ impl Sealer<'_> {
             self.add_names(Path::new(ld_cache::PATH))?;
         }
         if !self.contents.has(Path::new(RESOLV_CONF)) {
+            let real_path = self.view.add_made_up_file(Path::new(RESOLV_CONF))?;
             let bytes = MADE_UP_RESOLV_CONF.to_vec();
-            let source = Source { real_path: RESOLV_CONF.into(), bytes, mode: 0o644, modified: 0 };
+            let source = Source { real_path, bytes, mode: 0o644, modified: 0 };
             self.contents.add(RESOLV_CONF.into(), &Rc::new(source))?;
+        }
+        Ok(())
+    }
+
+    /// Adds the links by which programs commonly reach what is sealed.
+    fn add_usual_links(&mut self) -> Result<()> {
+        let folder = Path::new(OPENSSL_FOLDER);
+        for name in self.root.list(folder).unwrap_or_default() {
+            let link = folder.join(name);
+            match self.root.resolve(&link) {
+                Ok(real) if self.view.holds(&real) && self.root.is_file(&real) => {
+                    self.add_names(&link)?;
+                }
+                Ok(real) if self.view.holds(&real) => self.view.add_way(&link).map(drop)?,
+                _ => {}
+            }
+        }
+        for (link, real) in self.root.top_links() {
+            if self.view.holds(real) {
+                self.view.add_way(link)?;
+            }
         }
         Ok(())
     }
@@ -175,13 +209,23 @@ impl Sealer<'_> {
     fn finish(mut self) -> Result<Sealed> {
         let mut processes = std::mem::take(&mut self.programs);
         processes.iter_mut().try_for_each(|(_, process)| self.add_process(process))?;
+        for (pins, _) in &processes {
+            openings::add(&mut self.view, pins, &mut self.warnings);
+        }
+        // After the openings, which must not take these absences back.
+        for (pins, _) in &processes {
+            for file in python::seal_search(&mut self.view, pins, &mut self.warnings)? {
+                self.add_names(&file).with_context(|| format!("cannot seal {file:?}"))?;
+            }
+        }
         self.add_system_files()?;
+        self.add_usual_links()?;
         let programs = processes.iter().map(|(pins, process)| {
             let image = &process.objects[0];
             let loader = image.elf.interpreter.as_ref().map(|_| &process.objects[1]);
             contents::Program { pins, image, loader }
         });
-        let bundle = self.contents.to_bundle(&programs.collect::<Vec<_>>())?;
+        let bundle = self.contents.to_bundle(&self.view, &programs.collect::<Vec<_>>())?;
         Ok(Sealed { bundle, warnings: self.warnings })
     }
 }

@@ -49,7 +49,7 @@ fn loaded_by(object: &Object, sources: &Sources) -> Vec<OsString> {
 }
 
 /// `python3.13`, from that name or from `libpython3.13.so.1.0`.
-fn python_name(name: &str) -> Option<&str> {
+pub fn python_name(name: &str) -> Option<&str> {
     let name = name.strip_prefix("lib").unwrap_or(name).split(".so").next()?;
     name.starts_with("python3.").then_some(name)
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{collections::HashMap, io::Read, os::unix::fs::MetadataExt, rc::Rc};
 
 /// Without set-user-ID and its kin: a trusted process has its caller's credentials.
-const PERMISSION_BITS: u32 = 0o777;
+pub const PERMISSION_BITS: u32 = 0o777;
 
 /// A regular file as it was read.
 pub struct Source {

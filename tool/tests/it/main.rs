@@ -14,3 +14,4 @@ mod mistakes;
 mod programs;
 mod settings;
 mod tree;
+mod view;

@@ -1,8 +1,8 @@
 //! Calls that copy, close or control descriptors, which the hypervisor's table must follow.
 
 use super::local::{Arg, Arg::*, Returns, Size::*};
-use crate::descriptors::{Description, MAX_DESCRIPTOR};
-use crate::lane::ANY;
+use crate::descriptors::{Description, MAX_DESCRIPTOR, OpenFile};
+use crate::lane::forged;
 use crate::thread::Thread;
 use linux_raw_sys::general::*;
 use linux_raw_sys::ioctl::*;
@@ -19,8 +19,13 @@ impl Thread {
     /// The table changes first: once the twin has closed it, another thread may get the number.
     pub async fn close(&self, descriptor: u64) -> Result<u64> {
         let is_unbacked = self.descriptors().is_unbacked(descriptor as u32);
+        let is_sealed = self.open_file(descriptor).is_some();
         self.descriptors().remove(descriptor as u32..=descriptor as u32);
-        if is_unbacked { Ok(0) } else { self.lane.step(__NR_close, &[descriptor], 0).await }
+        if !is_unbacked {
+            let result = self.lane.step(__NR_close, &[descriptor], 0).await;
+            return if is_sealed { Ok(0) } else { result };
+        }
+        Ok(0)
     }
 
     pub async fn close_range(&self, first: u64, last: u64, flags: u64) -> Result<u64> {
@@ -38,7 +43,14 @@ impl Thread {
     pub async fn duplicate_to(&self, number: u32, old: u64, new: u64, flags: u64) -> Result<u64> {
         frame::require_room()?;
         let (description, identity) = (self.description(old), self.descriptors().identity(old));
-        self.lane.step(number, &[old, new, flags], MAX_DESCRIPTOR).await?;
+        let is_valid = old as u32 != new as u32
+            && new as u32 <= MAX_DESCRIPTOR as u32
+            && flags as u32 & !O_CLOEXEC == 0;
+        let result = self.lane.step(number, &[old, new, flags], MAX_DESCRIPTOR).await;
+        // A program that missed an error would read the kernel's file in place of the sealed one.
+        if !(is_valid && matches!(description, Description::Sealed(_))) {
+            result?;
+        }
         if old as u32 != new as u32 {
             self.descriptors().replace(new, description, flags as u32 & O_CLOEXEC != 0);
             self.descriptors().set_identity(new, identity);
@@ -51,15 +63,23 @@ impl Thread {
         let arg = match (command as u32, &description) {
             (F_DUPFD | F_DUPFD_CLOEXEC, _) => {
                 let identity = self.descriptors().identity(descriptor);
-                let new = self.lane.step(__NR_fcntl, &args, MAX_DESCRIPTOR).await?;
-                self.descriptors().add(new, description, command as u32 == F_DUPFD_CLOEXEC)?;
+                let closes = command as u32 == F_DUPFD_CLOEXEC;
+                let mut new = self.lane.step(__NR_fcntl, &args, MAX_DESCRIPTOR).await;
+                if new.is_ok_and(|new| new < (value as u32).into()) {
+                    new = Err(forged("a descriptor below the least that was asked for"));
+                }
+                let new = match description {
+                    Description::Sealed(_) => self.add_sealed(new, description, closes).await?,
+                    _ => self.descriptors().add(new?, description, closes)?,
+                };
                 self.descriptors().set_identity(new, identity);
                 return Ok(new);
             }
             (F_SETFD, _) => {
-                self.set_close_on_exec(descriptor, value as u32 & FD_CLOEXEC != 0);
-                return self.lane.step(__NR_fcntl, &args, 0).await;
+                return self.set_close_on_exec(descriptor, value as u32 & FD_CLOEXEC != 0).await;
             }
+            (_, Description::Sealed(open)) => return self.control_sealed(open, args),
+            (F_GETFD, _) => return self.lane.step(__NR_fcntl, &args[..2], FD_CLOEXEC.into()).await,
             (F_SETFL, Description::Remote(socket)) => {
                 socket.is_nonblocking.set(value as u32 & O_NONBLOCK != 0);
                 return self.lane.step(__NR_fcntl, &args, 0).await;
@@ -69,8 +89,7 @@ impl Thread {
                     (O_RDWR | if socket.is_nonblocking.get() { O_NONBLOCK } else { 0 }).into()
                 );
             }
-            (F_GETFL, Description::Sealed(_)) => return Ok((O_RDONLY | O_LARGEFILE).into()),
-            (F_GETFD | F_GETFL | F_GETSIG | F_GETLEASE | F_GETPIPE_SZ | F_GET_SEALS, _) => Unused,
+            (F_GETFL | F_GETSIG | F_GETLEASE | F_GETPIPE_SZ | F_GET_SEALS, _) => Unused,
             (
                 F_SETFL | F_SETOWN | F_SETSIG | F_SETLEASE | F_SETPIPE_SZ | F_ADD_SEALS | F_NOTIFY,
                 _,
@@ -84,8 +103,27 @@ impl Thread {
         self.control(__NR_fcntl, args, arg, Returns::Any).await
     }
 
-    fn set_close_on_exec(&self, descriptor: u64, closes: bool) {
+    /// The rest of `fcntl` for a sealed file. Nobody writes to one, so no lock is in the way.
+    fn control_sealed(
+        &self,
+        open: &OpenFile,
+        [descriptor, command, value]: [u64; 3],
+    ) -> Result<u64> {
+        match command as u32 {
+            F_GETFD => Ok(self.descriptors().closes_on_exec(descriptor).into()),
+            F_GETFL => Ok((open.flags & (O_PATH | O_DIRECTORY | O_NOFOLLOW) | O_LARGEFILE).into()),
+            F_SETFL | F_SETLK | F_SETLKW | F_OFD_SETLK | F_OFD_SETLKW => Ok(0),
+            F_GETLK | F_OFD_GETLK => self.memory().put(value, &(F_UNLCK as u16)).map(|()| 0),
+            _ => Err(EINVAL),
+        }
+    }
+
+    async fn set_close_on_exec(&self, descriptor: u64, closes: bool) -> Result<u64> {
+        let is_sealed = self.open_file(descriptor).is_some();
         self.descriptors().set_close_on_exec(descriptor as u32..=descriptor as u32, closes);
+        let result =
+            self.lane.step(__NR_fcntl, &[descriptor, F_SETFD.into(), closes.into()], 0).await;
+        if is_sealed { Ok(0) } else { result }
     }
 
     async fn control(
@@ -102,9 +140,14 @@ impl Thread {
         let args = [descriptor, request, value];
         let arg = match (request as u32, self.description(descriptor)) {
             (FIOCLEX | FIONCLEX, _) => {
-                self.set_close_on_exec(descriptor, request as u32 == FIOCLEX);
-                return self.lane.step(__NR_ioctl, &[descriptor, request], ANY).await;
+                return self.set_close_on_exec(descriptor, request as u32 == FIOCLEX).await;
             }
+            (FIONREAD, Description::Sealed(open)) => {
+                let left = self.sealed_bytes(&open, open.position.get())?.len();
+                return self.memory().put(value, &(left as u32)).map(|()| 0);
+            }
+            (FIONBIO, Description::Sealed(_)) => return Ok(0),
+            (_, Description::Sealed(_)) => return Err(ENOTTY),
             (FIONBIO, Description::Remote(socket)) => {
                 socket.is_nonblocking.set(self.memory().get::<u32>(value)? != 0);
                 In(Fixed(4))

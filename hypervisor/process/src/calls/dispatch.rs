@@ -3,15 +3,34 @@
 #![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
 
 use super::spawn::VFORK;
+use super::view::HERE;
 use crate::buffers::Buffers;
 use crate::thread::Thread;
 use linux_raw_sys::general::*;
 use postern_base::errno::{ENOSYS, Result};
 
-const HERE: u64 = AT_FDCWD as u64;
+/// Whether a program can learn by this call that the descriptor in its first argument is open.
+fn uses_descriptor(number: u32) -> bool {
+    match number {
+        __NR_read | __NR_readv | __NR_pread64 | __NR_write | __NR_writev | __NR_pwrite64 => true,
+        __NR_lseek | __NR_fstat | __NR_fcntl | __NR_ioctl | __NR_dup | __NR_dup2 => true,
+        _ => matches!(number, __NR_accept..=__NR_getpeername | __NR_setsockopt | __NR_getsockopt),
+    }
+}
 
 impl Thread {
     pub async fn dispatch(&self, number: u32, args: [u64; 6]) -> Result<u64> {
+        // The twin may have left an inherited descriptor out of its list.
+        let is_unknown = uses_descriptor(number) && !self.descriptors().is_open(args[0]);
+        let result = self.route(number, args).await?;
+        if is_unknown {
+            // Whether it closes on `exec` is unknown, so the next program must find it anew.
+            self.descriptors().adopt(args[0], true)?;
+        }
+        Ok(result)
+    }
+
+    async fn route(&self, number: u32, args: [u64; 6]) -> Result<u64> {
         let [a, b, c, d, e, f] = args;
         let vector = || Buffers::vector(&self.memory(), b, c);
         match number {
@@ -60,6 +79,7 @@ impl Thread {
             __NR_creat => self.open(HERE, a, (O_CREAT | O_WRONLY | O_TRUNC).into(), b).await,
             __NR_openat => self.open(a, b, c, d).await,
             __NR_stat => self.stat([HERE, a, b, 0]).await,
+            __NR_lstat => self.stat([HERE, a, b, AT_SYMLINK_NOFOLLOW.into()]).await,
             __NR_fstat => self.stat([a, 0, b, AT_EMPTY_PATH.into()]).await,
             __NR_newfstatat => self.stat([a, b, c, d]).await,
             __NR_statx => self.statx(args).await,
@@ -68,6 +88,8 @@ impl Thread {
             __NR_faccessat2 => self.access([a, b, c, d]).await,
             __NR_readlink => self.readlink([HERE, a, b, c]).await,
             __NR_readlinkat => self.readlink([a, b, c, d]).await,
+            __NR_chdir | __NR_fchdir | __NR_chroot => self.change_folder(number, args).await,
+            __NR_getcwd => self.getcwd(args).await,
 
             // Sealed, local or remote, by the descriptor.
             __NR_read => self.read(a, Buffers::one(b, c), None).await,
@@ -79,6 +101,7 @@ impl Thread {
             __NR_pwrite64 => self.write(a, Buffers::one(b, c), Some(d)).await,
             __NR_pwritev => self.write(a, vector()?, Some(d)).await,
             __NR_sendfile => self.sendfile(a, b, c, d).await,
+            __NR_getdents64 => self.list(args).await,
             __NR_lseek => self.seek(a, b, c).await,
             __NR_close => self.close(a).await,
             __NR_close_range => self.close_range(a, b, c).await,
@@ -106,7 +129,7 @@ impl Thread {
             | __NR_preadv2 | __NR_pwritev2 | __NR_splice | __NR_copy_file_range | __NR_execveat
             | __NR_io_setup | __NR_io_uring_setup | __NR_pidfd_open | __NR_mincore => Err(ENOSYS),
 
-            _ => self.call_by_shape(number, args).await,
+            _ => self.call_unless_sealed(number, args).await,
         }
     }
 }

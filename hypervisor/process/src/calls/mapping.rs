@@ -37,9 +37,9 @@ impl Thread {
             _ if flags & MAP_ANONYMOUS != 0 && is_shared => Backing::Shared(Rc::default()),
             _ if flags & MAP_ANONYMOUS != 0 => Backing::Zero,
             Description::Sealed(_) if writes_through => return Err(EACCES),
-            Description::Sealed(open) => Backing::Sealed(
-                self.system.bundle.padded(self.sealed_file(open.index)?).ok_or(EIO)?,
-            ),
+            Description::Sealed(open) => {
+                Backing::Sealed(self.system.bundle.padded(self.sealed_file(&open)?).ok_or(EIO)?)
+            }
             Description::Local if is_shared => {
                 let length = page_range(0, length)?.end;
                 Backing::Guest(self.share_file(descriptor, offset, length, writes_through).await?)

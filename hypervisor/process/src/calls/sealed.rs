@@ -1,29 +1,55 @@
-//! Calls that name a file: a sealed one is answered from the bundle, any other by the kernel.
+//! Opening and reading: a sealed file comes from the bundle, and any other from the kernel.
 
-use super::local::{Arg::*, Returns, Size::*};
 use super::path::Path;
+use super::view::HERE;
 use crate::buffers::Buffers;
 use crate::descriptors::{Description, MAX_DESCRIPTOR, OpenFile};
+use crate::lane::{ANY, RESTART};
 use crate::thread::Thread;
+use alloc::rc::Rc;
 use linux_raw_sys::general::*;
-use postern_abi::bundle::{self, File};
+use postern_abi::bundle::{self, File, Kind, Node};
 use postern_base::errno::*;
-use postern_base::frame::{self, PAGE_SIZE};
+use postern_base::frame;
 use postern_base::refuse;
 use zerocopy::IntoBytes;
 
-pub const STAT: usize = 144;
-/// The `st_dev` of sealed files. Linux gives no file system this one.
-const DEVICE: u64 = 0xfff_ffff;
 /// So that one call holds the core for a short time only.
 const MAX_RANDOM: usize = 1 << 20;
+const EXCLUSIVE: u32 = O_CREAT | O_EXCL;
+
+/// Fails as Linux would to open `node` with these flags on a read-only file system.
+fn check_open(node: &Node, flags: u32) -> Result<()> {
+    let writes = flags & (O_ACCMODE | O_TRUNC) != O_RDONLY;
+    match node.kind() {
+        Kind::Absent => Err(if flags & O_CREAT == 0 { ENOENT } else { EROFS }),
+        _ if flags & O_DIRECTORY != 0 && !node.is_folder() => Err(ENOTDIR),
+        _ if flags & EXCLUSIVE == EXCLUSIVE => Err(EEXIST),
+        Kind::Link => require(flags & O_PATH != 0, ELOOP),
+        _ if node.is_folder() && flags & __O_TMPFILE == 0 => {
+            require(!writes && flags & O_CREAT == 0, EISDIR)
+        }
+        _ => require(!writes, EROFS),
+    }
+}
 
 impl Thread {
-    pub fn sealed_file(&self, index: usize) -> Result<&'static File> {
-        self.system.bundle.files.get(index).ok_or(EBADF)
+    /// The entry of the bundle that a descriptor stands for.
+    pub fn open_file(&self, descriptor: u64) -> Option<Rc<OpenFile>> {
+        match self.description(descriptor) {
+            Description::Sealed(open) => Some(open),
+            _ => None,
+        }
     }
 
-    fn is_in_loader(&self) -> bool {
+    /// The contents of `open`, if it can be read.
+    pub fn sealed_file(&self, open: &OpenFile) -> Result<&'static File> {
+        require(open.flags & O_PATH == 0, EBADF)?;
+        require(!open.node.is_folder(), EISDIR)?;
+        self.system.bundle.files.get(open.node.file as usize).ok_or(EBADF)
+    }
+
+    pub fn is_in_loader(&self) -> bool {
         self.memory().layout.loader.contains(&self.context.borrow().registers.rip)
     }
 
@@ -38,7 +64,7 @@ impl Thread {
     }
 
     /// Whether the process may open a path that is not sealed.
-    pub fn may_open(&self, normal: &[u8]) -> Result<()> {
+    fn may_open(&self, normal: &[u8]) -> Result<()> {
         let (name, shown) = (self.name(), normal.escape_ascii());
         let sealed = self.program()?.sealed;
         let is_plain = !normal.split(|byte| *byte == b'/').any(|part| part == b"..");
@@ -55,117 +81,90 @@ impl Thread {
         Err(EACCES)
     }
 
+    /// Whether the process may bind or reach a Unix socket by this name. No sealed name is a socket.
+    pub fn may_use_socket(&self, path: Path, binds: bool) -> Result<()> {
+        let normal = path.normal();
+        if self.has_view() && !normal.is_empty() {
+            let node = self.resolve(HERE, path, 0)?.node();
+            require(node.is_none(), if binds { EROFS } else { ENOENT })?;
+        }
+        self.may_open(&normal)
+    }
+
+    /// `openat`.
     pub async fn open(&self, directory: u64, path: u64, flags: u64, mode: u64) -> Result<u64> {
+        let mut flags = flags as u32;
+        if flags & O_PATH != 0 {
+            flags &= O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC;
+        }
+        let is_itself = flags & O_NOFOLLOW != 0 || flags & EXCLUSIVE == EXCLUSIVE;
+        let at_flags = if is_itself && self.has_view() { AT_SYMLINK_NOFOLLOW } else { 0 };
         let path = Path::read(&self.memory(), path)?;
-        let (normal, flags) = (path.normal(), flags as u32);
-        let closes = flags & O_CLOEXEC != 0;
-        let description = match self.system.bundle.find(&normal) {
-            Some(_) if flags & O_DIRECTORY != 0 => return Err(ENOTDIR),
-            Some(_) if flags & (O_CREAT | O_EXCL) == O_CREAT | O_EXCL => return Err(EEXIST),
-            Some(_) if flags & (O_ACCMODE | O_TRUNC) != O_RDONLY => return Err(EROFS),
-            Some(index) => Description::sealed(index),
-            None if self.is_in_loader() => return self.refuse_library(&path).await,
+        let (normal, closes) = (path.normal(), flags & O_CLOEXEC != 0);
+        let found = self.resolve(directory, path, at_flags)?;
+        let is_ancestor = found.node().is_some_and(|it| it.kind() == Kind::Ancestor);
+        // A temporary file in an ancestor is as unsealed as any other file there.
+        let node = found.node().filter(|_| !is_ancestor || flags & __O_TMPFILE == 0);
+        node.map_or(Ok(()), |node| check_open(&node, flags))?;
+        let open_in_kernel = async || {
+            self.may_open(&normal)?;
+            let mode = if flags & (O_CREAT | __O_TMPFILE) == 0 { 0 } else { mode };
+            let args = [directory, found.path.lend(&self.lane)?.address, flags.into(), mode];
+            self.lane.call(__NR_openat, &args, MAX_DESCRIPTOR).await
+        };
+        let description = match node {
+            Some(node) => Description::sealed(node, flags, false),
+            None if self.is_in_loader() => return self.refuse_library(&found.path).await,
             None if normal == b"/dev/urandom" || normal == b"/dev/random" => Description::Random,
-            None => self.may_open(&normal).map(|()| Description::Local)?,
+            None => {
+                let descriptor = open_in_kernel().await?;
+                return self.descriptors().add(descriptor, Description::Local, closes);
+            }
         };
         if self.is_in_loader() {
-            return self.descriptors().add_unbacked(description);
+            return self.descriptors().add_unbacked(description, true);
         }
-        let descriptor = if let Description::Local = description {
-            let mode = if flags & (O_CREAT | __O_TMPFILE) == 0 { 0 } else { mode };
-            let args = [directory, path.lend(&self.lane)?.address, flags.into(), mode];
-            self.lane.call(__NR_openat, &args, MAX_DESCRIPTOR).await?
-        } else {
-            // Any descriptor will do to keep the number taken. This one is always ready.
-            let args = [1, (flags & (O_CLOEXEC | O_NONBLOCK)).into()];
-            // The kernel may not make a sealed file look absent.
-            self.lane.step(__NR_eventfd2, &args, MAX_DESCRIPTOR).await.or(Err(EMFILE))?
-        };
-        self.descriptors().add(descriptor, description, closes)
-    }
-
-    /// What a path, or with an empty one the descriptor, stands for.
-    fn resolve(&self, directory: u64, path: u64, flags: u64) -> Result<Description> {
-        let path = if path == 0 { Path::new(b"") } else { Path::read(&self.memory(), path)? };
-        if path.bytes().is_empty() && flags as u32 & AT_EMPTY_PATH != 0 {
-            return Ok(self.descriptors().get(directory));
-        }
-        // The bundle has no links, so a question about the link itself is the kernel's.
-        let index = self.system.bundle.find(&path.normal());
-        let index = index.filter(|_| flags as u32 & AT_SYMLINK_NOFOLLOW == 0);
-        Ok(index.map_or(Description::Local, Description::sealed))
-    }
-
-    /// `newfstatat`.
-    pub async fn stat(&self, [directory, path, buffer, flags]: [u64; 4]) -> Result<u64> {
-        const RANDOM_DEVICE: u64 = 0x109;
-        let (inode, mode, device, size, time) = match self.resolve(directory, path, flags)? {
-            Description::Sealed(open) => {
-                let File { size, modified, mode, .. } = *self.sealed_file(open.index)?;
-                (
-                    open.index as u64 + 2,
-                    mode & 0o7777 | u64::from(S_IFREG),
-                    0,
-                    size,
-                    modified as u64,
-                )
-            }
-            Description::Random => (1, (S_IFCHR | 0o666).into(), RANDOM_DEVICE, 0, 0),
-            _ if path == 0 && flags as u32 & AT_EMPTY_PATH != 0 => {
-                let args = [directory, buffer, 0, 0, 0, 0];
-                return self.local(__NR_fstat, args, &[Int, Out(Fixed(STAT))], Returns::Zero).await;
-            }
-            _ => {
-                let shape = &[Int, String, Out(Fixed(STAT)), Int];
-                let args = [directory, path, buffer, flags, 0, 0];
-                return self.local(__NR_newfstatat, args, shape, Returns::Zero).await;
-            }
-        };
-        let (links, owner, block, blocks) = (1, 0, PAGE_SIZE as u64, size.div_ceil(512));
-        let head = [DEVICE, inode, links, mode, owner, device, size, block, blocks];
-        let times = [time, 0, time, 0, time, 0, 0, 0, 0];
-        self.memory().put(buffer, &[head, times]).map(|()| 0)
-    }
-
-    pub async fn statx(&self, args: [u64; 6]) -> Result<u64> {
-        let [directory, path, flags, ..] = args;
-        // Every caller falls back to `stat`.
-        let description = self.resolve(directory, path, flags)?;
-        require(matches!(description, Description::Local | Description::Remote(_)), ENOSYS)?;
-        self.local(__NR_statx, args, &[Int, String, Int, Int, Out(Fixed(256))], Returns::Zero).await
-    }
-
-    /// `faccessat2`.
-    pub async fn access(&self, [directory, path, mode, flags]: [u64; 4]) -> Result<u64> {
-        match self.resolve(directory, path, flags)? {
-            Description::Sealed(_) if mode as u32 & !R_OK == 0 => Ok(0),
-            // The loader asks whether /etc/ld.so.preload exists.
-            Description::Local if self.is_in_loader() => Err(ENOENT),
-            _ => {
-                let args = [directory, path, mode, flags, 0, 0];
-                self.local(__NR_faccessat2, args, &[Int, String, Int, Int], Returns::Zero).await
+        if let Some(ancestor) = node.filter(|_| is_ancestor) {
+            let real = Description::sealed(ancestor, flags, true);
+            match open_in_kernel().await {
+                Ok(descriptor) => return self.add_sealed(Ok(descriptor), real, closes).await,
+                // If it has sealed entries beside `.` and `..`, it opens all the same.
+                Err(errno) => require(errno != RESTART && ancestor.child_count > 2, errno)?,
             }
         }
+        // Each thread may wait with long paths, which the heap's reserve cannot hold.
+        drop((normal, found));
+        // Any descriptor will do to keep the number taken. This one is always ready.
+        let args = [1, (flags & (O_CLOEXEC | O_NONBLOCK)).into()];
+        let placeholder = self.lane.step(__NR_eventfd2, &args, MAX_DESCRIPTOR).await;
+        self.add_sealed(placeholder, description, closes).await
     }
 
-    /// `readlinkat`.
-    pub async fn readlink(&self, [directory, path, buffer, size]: [u64; 4]) -> Result<u64> {
-        require(size as i32 > 0, EINVAL)?;
-        if Path::read(&self.memory(), path)?.normal() == b"/proc/self/exe" {
-            let target = frame::first(self.program()?.real_path, size as u32 as usize);
-            return self.memory().write(buffer, target).map(|()| target.len() as u64);
+    /// Records a descriptor that the bundle answers for, under the number that the kernel has chosen.
+    /// Programs take any error for a missing file, so without such a number it gets one of the
+    /// hypervisor's, and without that the process ends.
+    pub async fn add_sealed(
+        &self,
+        chosen: Result<u64>,
+        description: Description,
+        closes: bool,
+    ) -> Result<u64> {
+        let add = |number| self.descriptors().add(number, description.clone(), closes);
+        let added = chosen.or(Err(EMFILE)).and_then(add);
+        if !self.has_view() {
+            return added;
         }
-        let args = [directory, path, buffer, size, 0, 0];
-        self.local(__NR_readlinkat, args, &[Int, String, Filled(3, 1), Int], Returns::AtMost(3))
-            .await
+        let added = added.or_else(|_| self.descriptors().add_unbacked(description, closes));
+        if added.is_err() {
+            log::warn!("{} is killed: it gets no descriptor for a sealed file", self.name());
+            self.die(SIGKILL).await;
+        }
+        added
     }
 
     /// The bytes of a sealed file from `offset` on.
     pub fn sealed_bytes(&self, open: &OpenFile, offset: u64) -> Result<&'static [u8]> {
-        Ok(frame::after(
-            self.system.bundle.contents(self.sealed_file(open.index)?),
-            offset as usize,
-        ))
+        Ok(frame::after(self.system.bundle.contents(self.sealed_file(open)?), offset as usize))
     }
 
     pub fn read_sealed(
@@ -184,21 +183,24 @@ impl Thread {
     }
 
     pub async fn seek(&self, descriptor: u64, offset: u64, whence: u64) -> Result<u64> {
-        let Description::Sealed(open) = self.description(descriptor) else {
-            return self
-                .lane
-                .step(__NR_lseek, &[descriptor, offset, whence], crate::lane::ANY)
-                .await;
+        let Some(open) = self.open_file(descriptor) else {
+            return self.lane.step(__NR_lseek, &[descriptor, offset, whence], ANY).await;
         };
+        require(open.flags & O_PATH == 0, EBADF)?;
         let from = match whence as u32 {
             SEEK_SET => 0,
             SEEK_CUR => open.position.get(),
-            SEEK_END => self.sealed_file(open.index)?.size,
+            SEEK_END => self.status(&open.node).2,
             _ => return Err(EINVAL),
         };
         let position =
             (from as i64).checked_add(offset as i64).filter(|it| *it >= 0).ok_or(EINVAL)?;
         open.position.set(position as u64);
+        // A listing skips the unsealed entries before its position.
+        if open.is_real {
+            open.unsealed_seen.set(0);
+            self.lane.step(__NR_lseek, &[descriptor, 0, SEEK_SET.into()], ANY).await.ok();
+        }
         Ok(position as u64)
     }
 

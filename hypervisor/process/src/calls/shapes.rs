@@ -4,7 +4,6 @@
 
 use super::local::{Arg, Arg::*, Args, Returns, Returns::*, Size::*};
 use super::possible::UTS_FIELD;
-use super::sealed::STAT;
 use crate::lane::ANY;
 use crate::thread::Thread;
 use linux_raw_sys::general::*;
@@ -66,7 +65,6 @@ impl Thread {
 pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
     Some(match number {
         // Files.
-        __NR_lstat => (&[String, Out(Fixed(STAT))], Zero),
         __NR_statfs => (&[String, STATFS], Zero),
         __NR_fstatfs => (&[Int, STATFS], Zero),
         __NR_getdents64 => (&[Int, Filled(2, 1), Int], AtMost(2)),

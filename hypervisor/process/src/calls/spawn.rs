@@ -2,6 +2,7 @@
 //! the kernel only gets a handle to run it by, so it cannot forge a fork.
 
 use super::path::Path;
+use super::view::HERE;
 use crate::heap;
 use crate::lane::{ANY, Area, forged};
 use crate::memory::USER;
@@ -11,7 +12,7 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 use core::cell::RefCell;
 use linux_raw_sys::general::*;
-use postern_abi::bundle::strings;
+use postern_abi::bundle::{Kind, strings};
 use postern_abi::lane::{DATA_SIZE, Op, Spawn};
 use postern_base::errno::*;
 use zerocopy::IntoBytes;
@@ -121,20 +122,27 @@ impl Thread {
         if path.normal() == b"/proc/self/exe" {
             path = Path::new(self.program()?.real_path);
         }
+        let node = self.resolve(HERE, Path::new(path.bytes()), 0)?.existing()?;
+        let file = node.filter(|it| it.kind() == Kind::File).map(|it| it.file);
+        // A search along `PATH` must not go past a sealed file.
+        let failure = |errno| match errno {
+            Some(ENOENT | ENOTDIR) if file.is_some() && self.has_view() => EIO,
+            _ => errno.unwrap_or(EIO),
+        };
         let (arguments, environment) = (self.read_list(argv)?, self.read_list(envp)?);
         let (name, argv) = (path.lend(&self.lane)?.address, self.lend_list(&arguments)?.address);
-        let Some(program) = self.system.program(&path.normal()) else {
+        let Some(program) = file.and_then(|file| self.system.program_in(file)) else {
             // Trust ends here: on success the lane goes away, and this thread with it.
             let envp = self.lend_list(&environment)?.address;
             drop((arguments, environment));
             let error = self.lane.call(__NR_execve, &[name, argv, envp], 0).await.err();
-            return Err(error.unwrap_or(EIO));
+            return Err(failure(error));
         };
         let Newborn(successor) = &self.prepare_successor(program, &arguments, &environment)?;
         drop((arguments, environment));
         let error = self.lane.ask(Op::Exec, &[successor.handle, name, argv], 0).await.err();
         self.system.end(successor.handle).ok();
-        Err(error.unwrap_or(EIO))
+        Err(failure(error))
     }
 
     fn prepare_successor(
@@ -149,6 +157,7 @@ impl Thread {
                 || self.system.relay.lock().suits(socket.id, &program.trust.policy)
         };
         process.descriptors.replace(self.process.descriptors.borrow().exec(suits)?);
+        process.folder.set(self.process.folder.get());
         process.actions.borrow_mut().reset(self.process.actions.borrow().ignored());
         process.credentials.set(self.process.credentials.get());
         let successor = Newborn(self.system.add(process)?);

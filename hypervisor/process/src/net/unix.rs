@@ -27,7 +27,7 @@ impl Thread {
     pub(super) async fn unix_call(&self, number: u32, args: [u64; 6]) -> Result<u64> {
         let [_, second, third, ..] = args;
         if number == __NR_connect || number == __NR_bind {
-            self.may_name((second, third as u32 as usize))?;
+            self.may_name((second, third as u32 as usize), number == __NR_bind)?;
         }
         // Its value is a new descriptor, which the hypervisor's table would lack.
         if number == __NR_getsockopt
@@ -40,11 +40,11 @@ impl Thread {
     }
 
     /// A socket feeds a program as a file does, so the manifest's list covers its name too.
-    fn may_name(&self, (address, length): (u64, usize)) -> Result<()> {
+    fn may_name(&self, (address, length): (u64, usize), binds: bool) -> Result<()> {
         let mut name = [0; MAX_SOCKADDR];
         self.memory().read(address, name.get_mut(..length).ok_or(EINVAL)?)?;
         let path = after(&name, size_of::<u16>()).split(|byte| *byte == 0).next();
-        self.may_open(&Path::new(path.unwrap_or_default()).normal())
+        self.may_use_socket(Path::new(path.unwrap_or_default()), binds)
     }
 
     /// Lays out a `msghdr` for the twin.
@@ -69,7 +69,7 @@ impl Thread {
     ) -> Result<u64> {
         require(message.control.1 <= MAX_CONTROL, ENOBUFS)?;
         if message.name.1 != 0 {
-            self.may_name(message.name)?;
+            self.may_name(message.name, false)?;
         }
         let lend = |(address, length): (u64, usize)| {
             Buffers::one(address, length as u64).lend(&self.memory(), &self.lane, length)

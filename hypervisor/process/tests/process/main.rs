@@ -1,6 +1,7 @@
 //! Trusted processes on a fake processor. The tests play the program and both kernels.
 
 mod answers;
+mod inherited;
 mod memory;
 mod readiness;
 mod remote;

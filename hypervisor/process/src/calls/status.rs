@@ -1,0 +1,121 @@
+//! Questions about a file: `stat`, `access` and `readlink`, answered from the bundle if it is sealed.
+
+use super::local::{Arg, Arg::*, Args, Returns, Size::*};
+use super::path::Path;
+use crate::descriptors::Description;
+use crate::lane::RESTART;
+use crate::thread::Thread;
+use alloc::string::ToString;
+use core::mem::offset_of;
+use linux_raw_sys::general::*;
+use postern_abi::bundle::{Kind, Node};
+use postern_base::errno::*;
+use postern_base::frame::{self, PAGE_SIZE};
+
+/// The `st_dev` of sealed files. Linux gives no file system this one.
+const DEVICE: u64 = 0xfff_ffff;
+const RANDOM_DEVICE: u64 = 0x109;
+const STAT: Arg = Out(Fixed(size_of::<stat>()));
+const EXECUTABLE: u32 = S_IXUSR | S_IXGRP | S_IXOTH;
+
+impl Thread {
+    /// The inode, mode, size and time of an entry. Only a regular file has a time.
+    pub fn status(&self, node: &Node) -> (u64, u32, u64, i64) {
+        // Regular files are numbered below these, by their place among the files.
+        let inode = (1 << 32) + u64::from(node.path.offset);
+        match (node.kind(), self.system.bundle.files.get(node.file as usize)) {
+            (Kind::File, Some(it)) => {
+                (u64::from(node.file) + 2, S_IFREG | it.mode as u32 & 0o7777, it.size, it.modified)
+            }
+            (Kind::Link, _) => (inode, S_IFLNK | 0o777, node.target.length.into(), 0),
+            _ if node.is_folder() => (inode, S_IFDIR | node.mode & 0o7777, PAGE_SIZE as u64, 0),
+            _ => (inode, 0, 0, 0),
+        }
+    }
+
+    /// `newfstatat`, or with a null path `fstat`.
+    pub async fn stat(&self, [directory, path, buffer, flags]: [u64; 4]) -> Result<u64> {
+        let found = self.find(directory, path, flags as u32)?;
+        let is_random = matches!(self.description(directory), Description::Random);
+        let ask = async || match path {
+            0 => {
+                self.local(__NR_fstat, [directory, buffer, 0, 0, 0, 0], &[Int, STAT], Returns::Zero)
+                    .await
+            }
+            _ => {
+                let args = [directory, found.path.lend(&self.lane)?.address, buffer, flags, 0, 0];
+                self.local(__NR_newfstatat, args, &[Int, Int, STAT, Int], Returns::Zero).await
+            }
+        };
+        let ((inode, mode, size, time), device) = match found.existing()? {
+            Some(node) => (self.status(&node), 0),
+            None if is_random && found.path.bytes().is_empty() => {
+                ((1, S_IFCHR | 0o666, 0, 0), RANDOM_DEVICE)
+            }
+            None => return ask().await,
+        };
+        // An ancestor's owner, mode and times are the kernel's, for as long as it calls it a folder.
+        if found.node().is_some_and(|it| it.kind() == Kind::Ancestor) {
+            let result = ask().await;
+            let told: u32 =
+                self.memory().get(buffer.wrapping_add(offset_of!(stat, st_mode) as u64))?;
+            if result == Err(RESTART) || result.is_ok() && told & S_IFMT == S_IFDIR {
+                return result;
+            }
+        }
+        let (links, owner, block, time) = (1, 0, PAGE_SIZE as u64, time as u64);
+        let head =
+            [DEVICE, inode, links, mode.into(), owner, device, size, block, size.div_ceil(512)];
+        let times = [time, 0, time, 0, time, 0, 0, 0, 0];
+        self.memory().put(buffer, &[head, times]).map(|()| 0)
+    }
+
+    /// Every caller falls back to `stat`, so that alone knows what is sealed.
+    pub async fn statx(&self, [directory, path, flags, mask, buffer, _]: Args) -> Result<u64> {
+        let found = self.find(directory, path, flags as u32)?;
+        let is_random = matches!(self.description(directory), Description::Random);
+        require(found.existing()?.is_none() && !is_random, ENOSYS)?;
+        let args = [directory, found.path.lend(&self.lane)?.address, flags, mask, buffer, 0];
+        let shape = &[Int, Int, Int, Int, Out(Fixed(size_of::<statx>()))];
+        self.local(__NR_statx, args, shape, Returns::Zero).await
+    }
+
+    /// `faccessat2`. Anyone may read what is sealed, and nobody may write it.
+    pub async fn access(&self, [directory, path, mode, flags]: [u64; 4]) -> Result<u64> {
+        let (found, wanted) = (self.find(directory, path, flags as u32)?, mode as u32);
+        match found.existing()? {
+            // The loader asks whether /etc/ld.so.preload exists.
+            None if self.is_in_loader() => return Err(ENOENT),
+            Some(node) if node.kind() == Kind::Ancestor && wanted & W_OK != 0 => {}
+            Some(node) if self.has_view() || wanted & !R_OK == 0 => {
+                require(wanted & W_OK == 0, EROFS)?;
+                let (_, mode, ..) = self.status(&node);
+                return require(wanted & X_OK == 0 || mode & EXECUTABLE != 0, EACCES).map(|()| 0);
+            }
+            _ => {}
+        }
+        let args = [directory, found.path.lend(&self.lane)?.address, mode, flags, 0, 0];
+        self.local(__NR_faccessat2, args, &[Int; 4], Returns::Zero).await
+    }
+
+    /// `readlinkat`.
+    pub async fn readlink(&self, [directory, path, buffer, size]: [u64; 4]) -> Result<u64> {
+        require(size as i32 > 0, EINVAL)?;
+        let path = Path::read(&self.memory(), path)?;
+        let found = self.resolve(directory, path, AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH)?;
+        let (bundle, own_id) = (&self.system.bundle, self.process.id.get().to_string());
+        let target = match found.existing()? {
+            Some(node) if node.kind() == Kind::Link => bundle.text(node.target),
+            Some(_) if found.path.bytes() == b"/proc/self" => own_id.as_bytes(),
+            Some(_) => return Err(if found.path.bytes().is_empty() { ENOENT } else { EINVAL }),
+            None if found.path.normal() == b"/proc/self/exe" => self.program()?.real_path,
+            None => {
+                let args = [directory, found.path.lend(&self.lane)?.address, buffer, size, 0, 0];
+                let shape = &[Int, Int, Filled(3, 1), Int];
+                return self.local(__NR_readlinkat, args, shape, Returns::AtMost(3)).await;
+            }
+        };
+        let target = frame::first(target, size as u32 as usize);
+        self.memory().write(buffer, target).map(|()| target.len() as u64)
+    }
+}

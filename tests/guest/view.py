@@ -1,0 +1,50 @@
+"""Prints what a program can learn about the sealed folder /etc/app, in which it is started."""
+
+import ctypes
+import errno
+import os
+import stat
+import sys
+
+
+def show(name, action, *arguments, **options):
+    try:
+        result = action(*arguments, **options)
+    except OSError as error:
+        result = errno.errorcode[error.errno]
+    print(f"{name}: {result}")
+
+
+def read(path, dir_fd=None, flags=0):
+    with open(os.open(path, os.O_RDONLY | flags, dir_fd=dir_fd)) as file:
+        return file.read().strip()
+
+
+def mode(path, **options):
+    return stat.filemode(os.lstat(path, **options).st_mode)
+
+
+def c_realpath(path):
+    realpath = ctypes.CDLL(None).realpath
+    realpath.restype = ctypes.c_char_p
+    return realpath(path.encode(), None)
+
+
+print("prefix:", sys.prefix)
+show("relative", read, "config")
+for top, folders, files, folder in os.fwalk("/etc/app"):
+    folders.sort()
+    for name in sorted(folders + files):
+        path = f"{top}/{name}"
+        show(f"{path} mode", mode, name, dir_fd=folder)
+        show(f"{path} target", os.readlink, path)
+        show(f"{path} real path", c_realpath, path)
+        show(f"{path} contents", read, name, folder)
+        show(f"{path} not followed", read, path, flags=os.O_NOFOLLOW)
+show("planted", os.access, "/etc/app/planted", os.F_OK)
+show("ancestor", lambda: mode("/opt/far")[0])
+show("listed in its ancestor", lambda: "file" in os.listdir("/opt/far"))
+show("unsealed in an ancestor", lambda: "passwd" in os.listdir("/etc"))
+show("entering", os.chdir, "more")
+show("working folder", os.getcwd)
+show("from there", read, "..//more/./../link")
