@@ -32,6 +32,8 @@ pub struct Learned {
     /// The command's. After a failure, the tables may lack what it would have gone on to do.
     pub status: ExitStatus,
     tables: Vec<Table>,
+    /// Programs that used the network, but reached no peer.
+    left_out: Vec<PathBuf>,
 }
 
 struct Table {
@@ -64,8 +66,14 @@ pub fn learn(command: &[OsString]) -> Result<Learned> {
         !programs.is_empty(),
         "{name:?} did not use the network ({status}), so there is nothing to trust"
     );
-    let tables = programs.values().map(|runs| Table::new(runs, &activity));
-    Ok(Learned { status, tables: tables.collect::<Result<_>>()? })
+    // git, for one, looks this machine's name up, and does without. That is not worth `dns`.
+    let (talking, asking): (Vec<_>, Vec<_>) =
+        programs.into_values().partition(|runs| runs.iter().any(|run| run.traffic.has_peers()));
+    let (trusted, left_out) =
+        if talking.is_empty() { (asking, talking) } else { (talking, asking) };
+    let left_out = left_out.iter().map(|runs| runs[0].program.clone()).collect();
+    let tables = trusted.iter().map(|runs| Table::new(runs, &activity));
+    Ok(Learned { status, left_out, tables: tables.collect::<Result<_>>()? })
 }
 
 impl Table {
@@ -109,6 +117,12 @@ impl fmt::Display for Learned {
             "# `open`, and passwords in neither `arguments` nor `environment`: check that."
         )?;
         writeln!(f, "version = {VERSION}")?;
+        for program in &self.left_out {
+            writeln!(
+                f,
+                "\n# {program:?} reached no peer and has no table, so its lookups will fail."
+            )?;
+        }
         self.tables.iter().try_for_each(|table| write!(f, "\n{table}"))
     }
 }

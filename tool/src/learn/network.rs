@@ -138,7 +138,12 @@ fn addresses(text: &str) -> impl Iterator<Item = SocketAddr> {
 
 impl Traffic {
     pub fn is_empty(&self) -> bool {
-        self.peers.is_empty() && self.listens.is_empty() && !self.has_asked && !self.has_raw_socket
+        !self.has_peers() && !self.has_asked && !self.has_raw_socket
+    }
+
+    /// Whether it reached or awaited anyone but the resolver.
+    pub fn has_peers(&self) -> bool {
+        !self.peers.is_empty() || !self.listens.is_empty()
     }
 
     pub fn merge(&mut self, other: &Self) {

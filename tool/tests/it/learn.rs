@@ -99,6 +99,16 @@ fn a_pin_that_would_not_work_is_left_out_with_the_reason() {
 }
 
 #[test]
+fn lookups_get_the_dns_rule_only_if_they_are_all_that_the_command_does() {
+    let (tree, look_up) = (Tree::new(), "getent hosts files.example.org");
+    let (program, rules, _) = table(&learn(&tree, &["sh", "-c", look_up]), 0);
+    assert_eq!((program.path, &*rules), ("/usr/bin/getent".into(), "dns"));
+    let both = format!(r#"{look_up}; python3 -Ic "$0""#);
+    let (_, rules, text) = table(&learn(&tree, &["sh", "-c", &both, CONNECT]), 0);
+    assert!(rules == "127.0.0.7:8000" && text.contains("getent\" reached no peer"), "{text}");
+}
+
+#[test]
 fn a_risky_layout_gets_a_note() {
     let tree = Tree::new();
     let script = tree.at("/app/send.py");
