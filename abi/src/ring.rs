@@ -13,6 +13,10 @@ pub const MAX_CAPACITY: u32 = 4096;
 pub const MAX_SOCKETS: u32 = 8192;
 /// The most payload bytes in one request.
 pub const MAX_PAYLOAD: u32 = 256 * 1024;
+/// The most [`Op::Resolve`] requests in flight.
+pub const MAX_LOOKUPS: usize = 256;
+/// The most addresses in the answer to one.
+pub const MAX_ADDRESSES: usize = 128;
 /// Postern's protocol family. DECnet had the number until Linux 6.1.
 pub const FAMILY: u16 = 12;
 /// `ioctl(socket, IOCTL_CALL, &Entry)`: the client module puts its own number for the socket in
@@ -131,6 +135,14 @@ plain! {
         /// Control messages, laid out as in a 64-bit process.
         pub control: [u8; MAX_CONTROL],
     }
+
+    /// One address of a host.
+    pub struct Address {
+        /// IPv4 is mapped into IPv6.
+        pub octets: [u8; 16],
+        /// For how many seconds it may be cached.
+        pub lifetime: u32,
+    }
 }
 
 /// The size of `sockaddr_in6`, the longest address that is relayed.
@@ -145,7 +157,8 @@ numbered! {
     /// What an entry means.
     ///
     /// The comm VM answers each request once, with [`Op::Done`]. It never waits: a call that would
-    /// block answers as on a non-blocking socket. Only `Read`, `Write` and `Close` stay in flight.
+    /// block answers as on a non-blocking socket. Only `Read`, `Write`, `Close` and
+    /// `Resolve` stay in flight.
     Op: u16 {
         /// `args`: family, type, protocol. Creates `socket`.
         Socket = 1,
@@ -183,10 +196,14 @@ numbered! {
         /// Answered once earlier `Write`s are and the socket is gone. It cancels a `Read` in
         /// flight, which gets no answer.
         Close = 15,
-        /// From the comm VM: the answer to `tag`. To the compute VM: the call `tag` is over.
+        /// From the comm VM: the answer to `tag`. To the compute VM: the call `tag` is over, and
+        /// has failed if `result` is negative.
         Done = 16,
         /// From the comm VM: `ready` of `socket` changed, or more arrived for it. Not sent for a
         /// socket once it has had a `Read`. To the compute VM: wake those who poll `socket`.
         Event = 17,
+        /// Concerns no socket. `input`: a host name in lower case, with no final dot. `output`: its
+        /// [`Address`]es of both families. Result: their size; `ENOENT` if there is no such name.
+        Resolve = 18,
     }
 }

@@ -9,10 +9,12 @@ mod batch;
 mod common;
 mod connection;
 mod departing;
+mod dns;
 #[cfg(faults)]
 mod faults;
 mod fifo;
 mod link;
+mod lookup;
 mod requests;
 mod scratch;
 mod server;

@@ -2,10 +2,11 @@
 //!
 //! Answers are left in the submit queue for the next hypercall to carry, which saves an exit.
 
-use crate::common::abi::ring::{Entry, MAX_SOCKETS, Op};
+use crate::common::abi::ring::{Entry, MAX_LOOKUPS, MAX_SOCKETS, Op};
 use crate::common::task::Sleeper;
 use crate::common::{ring, sys};
 use crate::connection::Connection;
+use crate::lookup::Lookup;
 use crate::requests;
 use crate::scratch::Scratch;
 use crate::socket::Socket;
@@ -22,6 +23,7 @@ const LINGER_NS: i64 = 300_000;
 
 pub(crate) struct Server {
     connections: KVVec<Option<KBox<Connection>>>,
+    lookups: KVVec<Option<Lookup>>,
     store: Store,
     scratch: Scratch,
 }
@@ -33,7 +35,11 @@ impl Server {
         for _ in 0..MAX_SOCKETS {
             connections.push(None, GFP_KERNEL)?;
         }
-        Ok(Self { connections, store: Store::new()?, scratch: Scratch::new()? })
+        let mut lookups = KVVec::with_capacity(MAX_LOOKUPS, GFP_KERNEL)?;
+        for _ in 0..MAX_LOOKUPS {
+            lookups.push(None, GFP_KERNEL)?;
+        }
+        Ok(Self { connections, lookups, store: Store::new()?, scratch: Scratch::new()? })
     }
 
     /// Serves until the thread is told to stop.
@@ -61,6 +67,9 @@ impl Server {
         for mut connection in self.connections.iter_mut().filter_map(Option::take) {
             connection.abandon(&mut self.store);
             Connection::release(connection, &mut self.store, &self.scratch);
+        }
+        for lookup in self.lookups.iter_mut().filter_map(Option::take) {
+            lookup.answer(&mut self.store);
         }
         ring::flush();
         wake::set_thread(None);
@@ -96,6 +105,12 @@ impl Server {
     }
 
     fn attend(&mut self, number: u32, arrival: bool) {
+        if let Some(index) = number.checked_sub(MAX_SOCKETS) {
+            if let Some(lookup) = self.lookups[index as usize].take_if(|it| it.attend(number)) {
+                lookup.answer(&mut self.store);
+            }
+            return;
+        }
         let slot = &mut self.connections[number as usize];
         let Some(connection) = slot else { return };
         connection.attend(arrival, &mut self.store, &self.scratch);
@@ -111,6 +126,12 @@ impl Server {
         let served = match Op::from_raw(request.op) {
             Some(Op::Socket) => self.create(request),
             Some(Op::Accept) => self.accept(request),
+            Some(Op::Resolve) => {
+                if let Err(error) = self.resolve(request) {
+                    self.store.answer(request, 0, Err(error), 0);
+                }
+                return;
+            }
             Some(op) => self.perform(op, request),
             None => Err(EINVAL),
         };
@@ -137,6 +158,14 @@ impl Server {
         self.store.answer(request, ready, Ok(length), length);
         // The answer tells of the listener, so the new socket gets an event of its own.
         wake::stir(number, true);
+        Ok(())
+    }
+
+    fn resolve(&mut self, request: &Entry) -> Result {
+        let index = self.lookups.iter().position(Option::is_none).ok_or(EBUSY)?;
+        let number = MAX_SOCKETS + index as u32;
+        self.lookups[index] = Some(Lookup::new(number, request, self.store.input(request)?)?);
+        wake::stir(number, false);
         Ok(())
     }
 

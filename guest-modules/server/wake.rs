@@ -1,11 +1,12 @@
 //! What wakes the server's thread: the ring's interrupt, and sockets that have stirred.
 
-use crate::common::abi::ring::MAX_SOCKETS;
+use crate::common::abi::ring::{MAX_LOOKUPS, MAX_SOCKETS};
 use crate::common::lock::IrqLock;
 use crate::common::sys;
 use crate::common::task::{self, Sleeper};
 
-const SOCKETS: usize = MAX_SOCKETS as usize;
+/// Lookups have the numbers after those of remote sockets.
+const SOCKETS: usize = MAX_SOCKETS as usize + MAX_LOOKUPS;
 
 static STATE: IrqLock<State> = IrqLock::new(State {
     thread: None,
