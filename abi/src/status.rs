@@ -27,6 +27,8 @@ numbered! {
         Sockets = 2,
         /// A [`Text`] for each recent line of the hypervisor's own log, up to the level `info`.
         Log = 3,
+        /// A [`Cap`] for each line of [`Topic::Trust`] whose program has one, under that line's number.
+        Caps = 4,
     }
 }
 
@@ -111,6 +113,16 @@ plain! {
         pub protocol: u8,
         /// A [`State`].
         pub state: u8,
+    }
+
+    /// A program's `send:` rule.
+    pub struct Cap {
+        /// The line of [`Topic::Trust`] that names the program.
+        pub program: u64,
+        /// The bytes that it may send in one boot.
+        pub limit: u64,
+        /// How many of them it has been charged.
+        pub used: u64,
     }
 
     /// A piece of text. Only a line of the log has a number, a time and a level.

@@ -60,7 +60,7 @@ impl Caller for Vm {
     }
 
     fn status(&self, topic: u64, from: u64, into: GuestRange) -> Result<u64, Error> {
-        status::read(&self.machine.config.trust, topic, from, into)
+        status::read(self, topic, from, into)
     }
 
     fn report_link(&self, report: [u64; 4]) -> Result<u64, Error> {

@@ -7,7 +7,7 @@ use alloc::{format, vec::Vec};
 use core::net::Ipv4Addr;
 
 use postern_abi::hypercall::Error;
-use postern_abi::status::{Link, MAX_TEXT, Summary, Text, Topic};
+use postern_abi::status::{Cap, Link, MAX_TEXT, Summary, Text, Topic};
 use postern_base::counters::{self, Counter};
 use postern_config::Trust;
 use postern_platform::limiter::Limiter;
@@ -18,6 +18,7 @@ use crate::guest_memory::GuestRange;
 use crate::hardware::clock;
 use crate::hypercall::RELAY;
 use crate::recent_log;
+use crate::vm::Vm;
 
 static REPORT: Mutex<Option<(Link, [[u8; 16]; 2])>> = Mutex::new(None);
 
@@ -32,13 +33,15 @@ pub fn report_link([is_up, ipv4, ipv6_high, ipv6_low]: [u64; 4]) -> Result<u64, 
 }
 
 /// Writes the topic's first record that has at least the number `from`, and returns its number.
-pub fn read(trust: &[Trust], topic: u64, from: u64, into: GuestRange) -> Result<u64, Error> {
+pub fn read(vm: &Vm, topic: u64, from: u64, into: GuestRange) -> Result<u64, Error> {
+    let trust = &vm.machine.config.trust;
     let put = |number, record: &[u8]| into.write(0, record).map(|()| number);
     let written = match Topic::from_raw(topic).ok_or(Error::Invalid)? {
         Topic::Summary => (from == 0).then(summary).and_then(|it| put(0, it.as_bytes())),
         Topic::Trust => trust_piece(trust, from).and_then(|it| put(from, it.as_bytes())),
         Topic::Sockets => RELAY.lock().describe(from).and_then(|(id, it)| put(id, it.as_bytes())),
         Topic::Log => recent_log::line_from(from).and_then(|it| put(it.number, it.as_bytes())),
+        Topic::Caps => cap_from(vm, from).and_then(|it| put(it.program, it.as_bytes())),
     };
     written.ok_or(Error::NotFound)
 }
@@ -55,6 +58,13 @@ fn summary() -> Summary {
         link: link as u64,
         addresses,
     }
+}
+
+fn cap_from(vm: &Vm, from: u64) -> Option<Cap> {
+    (0..).zip(&vm.machine.config.trust).skip(from as usize).find_map(|(program, line)| {
+        let trust = vm.trusted?.trust(&line.path)?;
+        Some(Cap { program, limit: trust.policy.send_limit()?, used: RELAY.lock().charged(trust) })
+    })
 }
 
 fn trust_piece(trust: &[Trust], number: u64) -> Option<Text> {

@@ -12,6 +12,7 @@ mod install;
 mod isolation;
 mod loader;
 mod machine;
+mod names;
 mod programs;
 mod recovery;
 mod relay;

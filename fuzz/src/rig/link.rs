@@ -1,7 +1,7 @@
 //! A relay, with the guests' ends of its rings.
 
 use super::{MEMORY, Ram};
-use linux_raw_sys::general::POLLOUT;
+use linux_raw_sys::general::{POLLIN, POLLOUT};
 use linux_raw_sys::net::{AF_INET, AF_INET6};
 use postern_abi::hypercall::Error;
 use postern_abi::ring::{self, Entry, Envelope, Header, Op, POCKETED};
@@ -201,6 +201,6 @@ impl Link {
 }
 
 fn done(request: &Entry, result: i64) -> Entry {
-    let (op, ready) = (Op::Done as u16, POLLOUT as u16);
+    let (op, ready) = (Op::Done as u16, (POLLIN | POLLOUT) as u16);
     Entry { op, ready, tag: request.tag, result, ..Entry::default() }
 }

@@ -72,6 +72,11 @@ impl System {
         self.programs.iter().find(|program| program.sealed.image.file == file)
     }
 
+    /// The rules of the program at `path`, with those given under its other paths.
+    pub fn trust(&self, path: &str) -> Option<&Trust> {
+        self.program(path.as_bytes()).map(|program| &program.trust)
+    }
+
     /// Makes a thread, which can run once it has a lane.
     pub(crate) fn add(&'static self, process: Rc<Process>) -> Result<Rc<Thread>> {
         frame::require_room()?;

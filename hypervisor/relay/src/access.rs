@@ -61,7 +61,7 @@ impl Relay {
     /// A request that the comm VM has been given and has not answered.
     pub(crate) fn in_flight(&mut self, tag: u64) -> Option<&mut Request> {
         let is_delivered = self.comm.as_ref()?.has_delivered(tag);
-        self.requests.get_mut(&tag).filter(|_| is_delivered)
+        self.requests.get_mut(&tag).filter(|_| is_delivered).map(|request| &mut **request)
     }
 
     fn owner(&mut self, tag: u64) -> Result<&mut Request, Error> {

@@ -2,8 +2,10 @@
 
 use core::net::{IpAddr, SocketAddr};
 use linux_raw_sys::net::{AF_INET, AF_INET6};
+use postern_abi::ring::{Envelope, MAX_ADDRESS};
 use postern_base::errno::{EAFNOSUPPORT, EINVAL, Result, require};
-use postern_base::frame::after;
+use postern_base::frame::{after, first};
+use zerocopy::FromZeros;
 
 const IPV4_LENGTH: usize = 16;
 /// Linux accepts `sockaddr_in6` without its scope.
@@ -26,4 +28,14 @@ pub fn parse(bytes: &[u8]) -> Result<SocketAddr> {
     };
     require(bytes.len() >= length, EINVAL)?;
     Ok(SocketAddr::new(ip.to_canonical(), u16::from_be_bytes(field(bytes, 2)?)))
+}
+
+/// As many bytes as Linux gives for an address of this family.
+pub fn trim(name: &[u8; MAX_ADDRESS]) -> &[u8] {
+    first(name, if family(name) == Ok(AF_INET) { IPV4_LENGTH } else { MAX_ADDRESS })
+}
+
+/// An envelope with this address and nothing else.
+pub fn envelope(name: &[u8; MAX_ADDRESS]) -> Envelope {
+    Envelope { address: *name, address_length: trim(name).len() as u32, ..Envelope::new_zeroed() }
 }

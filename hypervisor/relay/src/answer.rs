@@ -2,9 +2,9 @@
 
 use crate::request::{Call, Request, Saved};
 use crate::rules::address_in;
-use crate::socket::{Kind, Phase};
+use crate::socket::{Kind, Phase, Socket};
 use crate::{Extent, Relay, SocketId, control, options};
-use linux_raw_sys::general::{POLLERR, POLLHUP, POLLOUT};
+use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDHUP};
 use linux_raw_sys::net::{MSG_PEEK, MSG_TRUNC};
 use postern_abi::ring::{Entry, Envelope, MAX_ADDRESS, Op};
 use postern_base::errno::{self, *};
@@ -14,6 +14,8 @@ use postern_config::Trust;
 
 const ENVELOPE: usize = size_of::<Envelope>();
 const SHUT_RD: i32 = 0;
+/// The `POLL*` bits that are taken from the comm VM. The compute kernel gets to see them.
+const READY_BITS: u16 = (POLLIN | POLLOUT | POLLERR | POLLHUP | POLLRDHUP) as u16;
 
 fn length(extent: &Option<Extent>) -> usize {
     extent.as_ref().map_or(0, Extent::length)
@@ -24,7 +26,7 @@ impl Request {
     fn check(&mut self, result: i64) -> Option<Result<u64>> {
         let Call { op, args: [flags, control_room, _], input, output, .. } = &mut self.call;
         let most = match op {
-            Op::Accept | Op::Name | Op::GetOption | Op::Read => length(output),
+            Op::Accept | Op::Name | Op::GetOption | Op::Read | Op::Resolve => length(output),
             Op::Receive if *flags as u32 & MSG_TRUNC != 0 => u16::MAX.into(),
             Op::Receive => length(output).saturating_sub(ENVELOPE),
             Op::Send => length(input).saturating_sub(ENVELOPE),
@@ -54,6 +56,24 @@ fn is_sound(envelope: &Envelope, control_room: usize) -> bool {
         && messages.all(|it| it.is_ok_and(|it| options::may_receive(it.level, it.kind)))
 }
 
+impl Socket {
+    /// Takes a `Connect` that is done, or in progress.
+    fn note_connect(&mut self, call: &Call, is_done: bool) {
+        let peer = call.named().ok();
+        // Linux reports the end of a connection in progress without a look at the address.
+        if !(is_done && self.phase == Phase::Connecting && peer.is_some()) {
+            self.peer = peer;
+            self.peer_name = call.input.as_ref().map(|input| input.get(0)).unwrap_or_default();
+        }
+        if self.kind == Kind::Tcp {
+            self.phase = if is_done || peer.is_none() { Phase::Open } else { Phase::Connecting };
+            if is_done && peer.is_some() {
+                self.stream.get_or_insert_default();
+            }
+        }
+    }
+}
+
 impl Relay {
     /// Handles an entry from the comm VM.
     pub(crate) fn hear(&mut self, entry: &Entry) {
@@ -72,7 +92,12 @@ impl Relay {
             refuse!("the answer {} to a request to {op:?}", entry.result);
             Err(EIO)
         });
-        self.settle(request, result);
+        if let Some((lookup, output)) =
+            self.lookups.remove(&entry.tag).zip(request.call.output.as_ref())
+        {
+            return self.finish_lookup(lookup, output, result);
+        }
+        self.settle(*request, result);
         self.update(id, Some(entry.ready), false);
     }
 
@@ -88,7 +113,9 @@ impl Relay {
         if let Some(saved) = self.saved.get_mut(&ticket) {
             *saved = Saved::Answered(result, call.output);
         }
-        self.compute.iter_mut().for_each(|ring| ring.done(ticket, errno::encode(result)));
+        // The comm VM chose the result, and the compute kernel needs only one bit of it.
+        let outcome = errno::encode(result.and(Ok(0)).or(Err(EIO)));
+        self.compute.iter_mut().for_each(|ring| ring.done(ticket, outcome));
     }
 
     fn take_effect(&mut self, call: &mut Call, result: Result<u64>) -> Result<()> {
@@ -97,9 +124,9 @@ impl Relay {
             // A `Write` was counted as it left, since its answer may be put off.
             (Op::Send, Ok(count)) => socket.usage.count_sent(count),
             (Op::Receive | Op::Read, Ok(count)) => socket.usage.count_received(count),
+            (Op::Connect, _) => socket.connects = socket.connects.saturating_sub(1),
             _ => {}
         }
-        let named = || address_in(&call.input, length(&call.input));
         let [first_arg, ..] = call.args;
         match (call.op, result, &mut socket.stream) {
             (Op::Close, _, stream) => {
@@ -112,17 +139,9 @@ impl Relay {
             (Op::Write, _, Some(stream)) => stream.depart(call.input.take(), result),
             _ if socket.phase == Phase::Closing => {}
             (Op::Shutdown, Ok(_), Some(stream)) if first_arg != SHUT_RD => stream.shut(),
-            (Op::Bind, Ok(_), _) => socket.port = named()?.port(),
+            (Op::Bind, Ok(_), _) => socket.port = call.named()?.port(),
             (Op::Listen, Ok(_), _) => socket.phase = Phase::Listening,
-            (Op::Connect, Ok(_) | Err(EINPROGRESS), _) => {
-                socket.peer = named().ok();
-                if socket.kind == Kind::Tcp && socket.peer.is_some() {
-                    socket.phase = if result.is_ok() { Phase::Open } else { Phase::Connecting };
-                    if result.is_ok() {
-                        socket.stream.get_or_insert_default();
-                    }
-                }
-            }
+            (Op::Connect, Ok(_) | Err(EINPROGRESS), _) => socket.note_connect(call, result.is_ok()),
             (Op::Accept, Ok(count), _) => {
                 let (id, port) = (call.accepted(), socket.port);
                 let accepted =
@@ -142,7 +161,7 @@ impl Relay {
         let Some(socket) = self.sockets.get_mut(&id).filter(|it| it.phase != Phase::Lost) else {
             return;
         };
-        socket.ready = ready.unwrap_or(socket.ready);
+        socket.ready = ready.map_or(socket.ready, |ready| ready & READY_BITS);
         let is_up = u32::from(socket.ready) & (POLLOUT | POLLERR | POLLHUP) == POLLOUT;
         if socket.phase == Phase::Connecting && is_up {
             socket.stream.get_or_insert_default();
@@ -156,9 +175,9 @@ impl Relay {
 
     /// Whether a received message may reach the process. One that may not is thrown away.
     pub fn admit(&mut self, caller: &Trust, id: SocketId, envelope: &Envelope, flags: u32) -> bool {
-        let Ok(socket) = self.socket(id) else { return false };
+        let Some(socket) = self.sockets.get_mut(&id) else { return false };
         let name = first(&envelope.address, envelope.address_length as usize);
-        let is_admitted = socket.admits(caller, name);
+        let is_admitted = socket.admits(caller, &self.hosts, name);
         if !is_admitted && flags & MSG_PEEK != 0 {
             let output = socket.store.reserve(ENVELOPE).ok();
             self.forward(Call { output, ..Call::new(Op::Receive, id) }, None);

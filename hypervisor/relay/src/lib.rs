@@ -2,7 +2,8 @@
 //!
 //! It trusts its caller, which acts for a trusted process, and nothing in either ring. A call goes
 //! through [`Relay::save`], [`Relay::kick`] from each VM, and [`Relay::finish`]. Bytes of a
-//! connected stream skip the compute kernel: see [`Relay::write`] and [`Relay::read`].
+//! connected stream skip the compute kernel: see [`Relay::write`] and [`Relay::read`]. Some calls
+//! need neither VM: see [`Relay::shortcut`].
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -13,11 +14,17 @@ extern crate alloc;
 mod access;
 mod address;
 mod answer;
+mod cap;
 pub mod control;
+pub mod dns;
+mod hosts;
+mod lookup;
 mod options;
 mod request;
 mod ring;
 mod rules;
+mod sharing;
+mod shortcut;
 mod socket;
 mod status;
 mod store;
@@ -30,7 +37,7 @@ pub use rules::MSG_FASTOPEN;
 pub use socket::{Kind, SocketId};
 pub use store::{Extent, Store};
 
-use alloc::collections::BTreeMap;
+use alloc::{boxed::Box, collections::BTreeMap, string::String};
 use postern_abi::hypercall::Error;
 use postern_base::errno::ENETDOWN;
 use postern_base::refuse;
@@ -50,8 +57,14 @@ pub struct Relay {
     numbers: BTreeMap<u32, SocketId>,
     /// By ticket.
     saved: BTreeMap<u64, request::Saved>,
-    /// By tag.
-    requests: BTreeMap<u64, request::Request>,
+    /// By tag. Each socket can get a `Read` and a `Close` that cannot ask for room first, and
+    /// only with boxes do the half-empty nodes of so many fit in the heap's reserve.
+    requests: BTreeMap<u64, Box<request::Request>>,
+    /// By the tag of their `Resolve`.
+    lookups: BTreeMap<u64, lookup::Lookup>,
+    hosts: hosts::Hosts,
+    /// What each program with a cap has sent, by its path.
+    charges: BTreeMap<String, u64>,
     last_id: u32,
     last_number: u32,
     last_ticket: u64,
@@ -73,6 +86,9 @@ impl Relay {
             numbers: BTreeMap::new(),
             saved: BTreeMap::new(),
             requests: BTreeMap::new(),
+            lookups: BTreeMap::new(),
+            hosts: hosts::Hosts::new(),
+            charges: BTreeMap::new(),
             last_id: 0,
             last_number: 0,
             last_ticket: 0,
@@ -127,8 +143,9 @@ impl Relay {
     pub fn lose_comm(&mut self) {
         self.comm = None;
         while let Some((_, request)) = self.requests.pop_first() {
-            self.settle(request, Err(ENETDOWN));
+            self.settle(*request, Err(ENETDOWN));
         }
+        self.lookups.clear();
         self.numbers.clear();
         for (&id, socket) in &mut self.sockets {
             socket.lose();

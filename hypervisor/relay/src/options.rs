@@ -6,13 +6,13 @@
 
 use linux_raw_sys::net::*;
 
-const UDP_CORK: u32 = 1;
+pub const UDP_CORK: u32 = 1;
 const UDP_SEGMENT: u32 = 103;
 const UDP_GRO: u32 = 104;
 const UDPLITE_SEND_CSCOV: u32 = 10;
 const UDPLITE_RECV_CSCOV: u32 = 11;
 const SOL_TCP: u32 = 6;
-const SOL_UDP: u32 = 17;
+pub const SOL_UDP: u32 = 17;
 
 /// Whether `setsockopt` may set this.
 pub fn may_set(level: u32, name: u32) -> bool {

@@ -5,8 +5,11 @@
 //! out as requests are forwarded, and count nothing but what it has been sent.
 
 use crate::access::fill_pocket;
-use crate::socket::Phase;
+use crate::rules::address_in;
+use crate::socket::{Kind, Phase};
 use crate::{Extent, Relay, SocketId};
+use alloc::boxed::Box;
+use core::net::SocketAddr;
 use postern_abi::ring::{Entry, MAX_SOCKETS, Op, POCKETED};
 use postern_base::counters::{self, Counter};
 use postern_base::errno::{self, *};
@@ -41,6 +44,11 @@ impl Call {
         }
     }
 
+    /// The address that a `Connect` or a `Bind` names.
+    pub(crate) fn named(&self) -> Result<SocketAddr> {
+        address_in(&self.input, self.input.as_ref().map_or(0, Extent::length))
+    }
+
     /// The socket that an `Accept` creates.
     pub(crate) fn accepted(&self) -> SocketId {
         SocketId(self.args[0] as u32)
@@ -68,7 +76,18 @@ impl Relay {
     /// Checks a call against the caller's rule and saves it. Returns the entry that the client
     /// module must submit, whose tag is the ticket for [`Self::finish`].
     pub fn save(&mut self, caller: &Trust, mut call: Call) -> Result<Entry> {
-        self.socket(call.socket)?.check(caller, &mut call)?;
+        let socket = self.sockets.get(&call.socket).ok_or(EBADF)?;
+        socket.check(caller, &self.hosts, &mut call)?;
+        if call.op == Op::Send && socket.stream.is_some() {
+            self.check_stream(caller, call.socket)?;
+        }
+        let is_new_stream = socket.kind == Kind::Tcp && socket.phase != Phase::Connecting;
+        self.charge(caller, call.cost())?;
+        if call.op == Op::Connect && is_new_stream {
+            if let Ok(peer) = call.named() {
+                log::info!("{} connects to {peer}", caller.path);
+            }
+        }
         self.last_ticket += 1;
         let entry = call.entry(self.last_ticket, call.socket.0);
         self.saved.insert(entry.tag, Saved::Unsubmitted(call));
@@ -81,14 +100,23 @@ impl Relay {
         if let Some(saved @ Saved::Unsubmitted(_)) = self.saved.get_mut(&ticket) {
             match core::mem::replace(saved, Saved::Forwarded) {
                 Saved::Unsubmitted(call) if call.entry(ticket, call.socket.0) == *submitted => {
-                    self.forward(call, Some(ticket));
-                    return;
+                    return self.release(call, ticket);
                 }
                 _ => *saved = Saved::Answered(Err(EPERM), None),
             }
         }
         refuse!("a ring entry that differs from the saved call");
         self.compute.iter_mut().for_each(|ring| ring.done(ticket, errno::encode(Err(EPERM))));
+    }
+
+    fn release(&mut self, call: Call, ticket: u64) {
+        let ticket = Some(ticket);
+        match self.sockets.get_mut(&call.socket).map(|socket| socket.release(&call)) {
+            Some(Err(errno)) => {
+                self.settle(Request { call, ticket, is_starved: false }, Err(errno))
+            }
+            _ => drop(self.forward(call, ticket)),
+        }
     }
 
     /// Queues a call for the comm VM and returns its tag. It fails at once if there is no way there.
@@ -102,15 +130,18 @@ impl Relay {
         counters::add(Counter::RelayRequests, 1);
         entry.args[POCKETED] = request.call.input.as_ref().map_or(0, |it| fill_pocket(ring, it));
         ring.request(entry);
-        self.requests.insert(entry.tag, request);
+        self.requests.insert(entry.tag, Box::new(request));
         Some(entry.tag)
     }
 
     /// The comm VM's entry for a call.
     fn address(&mut self, call: &mut Call) -> Option<Entry> {
         let socket = self.sockets.get(&call.socket).filter(|it| it.phase != Phase::Lost)?;
-        let number =
-            if call.op == Op::Socket { self.introduce(call.socket) } else { socket.number }?;
+        let number = match call.op {
+            Op::Socket => self.introduce(call.socket)?,
+            Op::Resolve => 0,
+            _ => socket.number?,
+        };
         call.input.iter_mut().chain(&mut call.output).for_each(Extent::place);
         let mut entry = call.entry(self.last_tag + 1, number);
         if call.op == Op::Accept {

@@ -1,8 +1,9 @@
 //! Holds each call to the rule of the program that makes it (G5).
 
+use crate::hosts::Hosts;
 use crate::request::Call;
 use crate::socket::{Kind, Phase, Socket};
-use crate::{Extent, Relay, SocketId, address, control, options};
+use crate::{Extent, address, control, options};
 use core::net::SocketAddr;
 use linux_raw_sys::net::*;
 use linux_raw_sys::netlink::{RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE};
@@ -27,17 +28,17 @@ pub fn address_in(extent: &Option<Extent>, length: usize) -> Result<SocketAddr> 
 }
 
 impl Socket {
-    fn reaches(&self, policy: &Policy, peer: SocketAddr) -> bool {
-        policy.allows_peer(peer.ip(), (self.kind != Kind::Echo).then_some(peer.port()))
+    pub fn reaches(&self, policy: &Policy, hosts: &Hosts, peer: SocketAddr) -> bool {
+        hosts.allow(policy, peer.ip(), (self.kind != Kind::Echo).then_some(peer.port()))
     }
 
-    fn serves(&self, policy: &Policy) -> bool {
+    pub fn serves(&self, policy: &Policy) -> bool {
         self.kind != Kind::Echo && policy.allows_listen(self.port)
     }
 
-    fn check_peer(&self, caller: &Trust, peer: SocketAddr) -> Result<()> {
+    fn check_peer(&self, caller: &Trust, hosts: &Hosts, peer: SocketAddr) -> Result<()> {
         let answers = self.serves(&caller.policy) && self.heard.contains(&peer);
-        if answers || self.reaches(&caller.policy, peer) {
+        if answers || self.reaches(&caller.policy, hosts, peer) {
             return Ok(());
         }
         refuse!("{} the peer {peer}: no rule allows it", caller.path);
@@ -45,10 +46,16 @@ impl Socket {
     }
 
     /// Whether the call may go to the comm VM. Flags without a meaning there are cleared.
-    pub fn check(&self, caller: &Trust, call: &mut Call) -> Result<()> {
+    pub fn check(&self, caller: &Trust, hosts: &Hosts, call: &mut Call) -> Result<()> {
         let [first_arg, second_arg, _] = call.args.map(|arg| arg as u32);
         match call.op {
-            Op::Connect => self.check_connect(caller, call),
+            Op::Connect => self.check_connect(caller, hosts, call),
+            // Another holder may make it listen, now or while the call is held up.
+            Op::Accept if self.kind == Kind::Tcp && !self.serves(&caller.policy) => {
+                require(self.phase == Phase::Listening, EINVAL)?;
+                refuse!("{} accepting on port {}: no rule allows it", caller.path, self.port);
+                Err(EACCES)
+            }
             Op::Listen if self.kind == Kind::Tcp && !self.serves(&caller.policy) => {
                 refuse!("{} listening on port {}: no rule allows it", caller.path, self.port);
                 Err(EACCES)
@@ -60,7 +67,7 @@ impl Socket {
             Op::Send => {
                 require(first_arg & MSG_FASTOPEN == 0, EOPNOTSUPP)?;
                 call.args = [(first_arg & SEND_FLAGS) as i32, 0, 0];
-                self.check_message(caller, call.input.as_ref().ok_or(EINVAL)?)
+                self.check_message(caller, hosts, call.input.as_mut().ok_or(EINVAL)?)
             }
             Op::Receive => {
                 call.args = [(first_arg & RECEIVE_FLAGS) as i32, second_arg as i32, 0];
@@ -70,21 +77,22 @@ impl Socket {
         }
     }
 
-    fn check_connect(&self, caller: &Trust, call: &Call) -> Result<()> {
+    fn check_connect(&self, caller: &Trust, hosts: &Hosts, call: &Call) -> Result<()> {
         require(self.kind != Kind::Netlink, EACCES)?;
         let input = call.input.as_ref().ok_or(EINVAL)?;
         if address::family(first(&input.get::<[u8; 2]>(0), input.length()))? == AF_UNSPEC {
             return Ok(()); // It only dissolves an association.
         }
-        let peer = address_in(&call.input, input.length())?;
-        self.check_peer(caller, peer)?;
-        if self.kind == Kind::Tcp && self.phase != Phase::Connecting {
-            log::info!("{} connects to {peer}", caller.path);
+        let peer = call.named()?;
+        // Resolvers sort a host's addresses by connecting to each at some port, which sends nothing.
+        let mut names = hosts.names(peer.ip());
+        if self.kind == Kind::Udp && names.any(|name| caller.policy.may_look_up(name)) {
+            return Ok(());
         }
-        Ok(())
+        self.check_peer(caller, hosts, peer)
     }
 
-    fn check_message(&self, caller: &Trust, input: &Extent) -> Result<()> {
+    fn check_message(&self, caller: &Trust, hosts: &Hosts, input: &mut Extent) -> Result<()> {
         let envelope: Envelope = input.get(0);
         for message in control::walk(first(&envelope.control, envelope.control_length as usize)) {
             let control::Control { level, kind, .. } = message?;
@@ -99,12 +107,10 @@ impl Socket {
                 refuse!("{} a netlink message that is not a query", caller.path);
                 Err(EACCES)
             }
-            Kind::Udp | Kind::Echo if !name.is_empty() => {
-                self.check_peer(caller, address::parse(name)?)
-            }
-            // Another program may have connected it since this one inherited it.
-            Kind::Udp | Kind::Echo => {
-                self.peer.map_or(Ok(()), |peer| self.check_peer(caller, peer))
+            Kind::Udp | Kind::Echo => self.check_peer(caller, hosts, self.pin_destination(input)?),
+            // It could have any peer by the time that the call is forwarded, so only ask for the error.
+            Kind::Tcp if self.stream.is_none() => {
+                self.store.allocate(size_of::<Envelope>()).map(|empty| *input = empty)
             }
             // TCP ignores the name.
             _ => Ok(()),
@@ -112,12 +118,16 @@ impl Socket {
     }
 
     /// Whether a datagram from `name` may reach the process.
-    pub fn admits(&mut self, caller: &Trust, name: &[u8]) -> bool {
+    pub fn admits(&mut self, caller: &Trust, hosts: &Hosts, name: &[u8]) -> bool {
         if matches!(self.kind, Kind::Tcp | Kind::Netlink) || caller.policy.is_unrestricted() {
             return true;
         }
         let Ok(peer) = address::parse(name) else { return false };
-        if self.reaches(&caller.policy, peer) {
+        // The comm VM does not know of that peer, so it lets others through.
+        if self.is_for_lookups(&caller.policy) && self.peer != Some(peer) {
+            return false;
+        }
+        if self.reaches(&caller.policy, hosts, peer) {
             return true;
         }
         if !self.serves(&caller.policy) {
@@ -141,19 +151,4 @@ fn is_query(name: &[u8], input: &Extent) -> bool {
         && [RTM_GETLINK, RTM_GETADDR, RTM_GETROUTE].map(|it| it as u16).contains(&kind)
         && is_zero(after(&payload, length as usize))
         && is_zero(after(name, size_of::<u16>()))
-}
-
-impl Relay {
-    /// Whether a program with this policy could have set the socket up itself, and so may inherit it.
-    pub fn suits(&mut self, id: SocketId, policy: &Policy) -> bool {
-        let Ok(socket) = self.socket(id) else { return false };
-        match socket.peer {
-            // Datagrams are checked one by one.
-            _ if socket.kind != Kind::Tcp || policy.is_unrestricted() => true,
-            _ if socket.is_accepted || socket.phase == Phase::Listening => socket.serves(policy),
-            Some(peer) => socket.reaches(policy, peer),
-            // Whoever else holds it could still connect it anywhere.
-            None => false,
-        }
-    }
 }

@@ -3,14 +3,16 @@
 use crate::request::Call;
 use crate::status::Usage;
 use crate::stream::Stream;
-use crate::{Relay, Ring, Store};
+use crate::{Extent, Relay, Ring, Store};
 use alloc::collections::VecDeque;
-use alloc::sync::Arc;
+use alloc::{sync::Arc, vec::Vec};
 use core::net::SocketAddr;
-use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLOUT};
+use linux_raw_sys::general::{
+    POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDNORM, POLLWRBAND, POLLWRNORM,
+};
 use linux_raw_sys::net::*;
 use linux_raw_sys::netlink::NETLINK_ROUTE;
-use postern_abi::ring::{MAX_SOCKETS, Op};
+use postern_abi::ring::{MAX_ADDRESS, MAX_SOCKETS, Op};
 use postern_base::counters::{self, Counter};
 use postern_base::errno::*;
 use postern_base::refuse;
@@ -83,7 +85,19 @@ pub(crate) struct Socket {
     /// The port that the process bound, or 0.
     pub port: u16,
     pub peer: Option<SocketAddr>,
+    /// The `sockaddr` of `peer`, as it was given to `connect`.
+    pub peer_name: [u8; MAX_ADDRESS],
+    /// How many `Connect`s are in flight. Until none is, `peer` may be out of date.
+    pub connects: u32,
     pub is_accepted: bool,
+    /// It has passed from one program to another.
+    pub is_shared: bool,
+    /// The comm VM may hold the start of a datagram.
+    pub was_corked: bool,
+    /// The hypervisor's replies to lookups by datagram, each with its envelope.
+    pub replies: VecDeque<Extent>,
+    /// The start of a query on a stream.
+    pub partial_query: Vec<u8>,
     /// The latest senders of datagrams to a `listen` port, which may be answered.
     pub heard: VecDeque<SocketAddr>,
     /// Present once a TCP socket is connected.
@@ -93,7 +107,17 @@ pub(crate) struct Socket {
 
 impl Socket {
     fn readiness(&self) -> u16 {
-        self.stream.as_ref().map_or(self.ready, |stream| stream.readiness(&self.store))
+        if let Some(stream) = &self.stream {
+            return stream.readiness(&self.store);
+        }
+        let mut ready = u32::from(self.ready);
+        if ready & POLLIN != 0 || !self.replies.is_empty() {
+            ready |= POLLIN | POLLRDNORM;
+        }
+        if ready & POLLOUT != 0 {
+            ready |= if self.kind == Kind::Tcp { POLLWRNORM } else { POLLWRNORM | POLLWRBAND };
+        }
+        ready as u16
     }
 
     /// Shows the compute VM the socket's state, and wakes pollers if there is news for them.
@@ -143,7 +167,13 @@ impl Relay {
             published: 0,
             port: 0,
             peer: None,
+            peer_name: [0; MAX_ADDRESS],
+            connects: 0,
             is_accepted: false,
+            is_shared: false,
+            was_corked: false,
+            replies: VecDeque::new(),
+            partial_query: Vec::new(),
             heard: VecDeque::new(),
             stream: None,
             usage: Usage::default(),
@@ -154,12 +184,16 @@ impl Relay {
 
     /// No trusted process holds the socket any more. Bytes already written are still sent.
     pub fn close(&mut self, id: SocketId) {
+        for lookup in self.lookups.values_mut() {
+            lookup.socket.take_if(|socket| *socket == id);
+        }
         let Ok(socket) = self.socket(id) else { return };
         if socket.number.is_none() {
             self.sockets.remove(&id);
             return;
         }
         socket.phase = Phase::Closing;
+        socket.replies.clear();
         socket.stream.iter_mut().for_each(Stream::discard_inbox);
         self.forward(Call::new(Op::Close, id), None);
         self.flush();

@@ -12,6 +12,7 @@ use linux_raw_sys::general::*;
 use postern_abi::ring::{MAX_PAYLOAD, Op};
 use postern_base::counters::{self, Counter};
 use postern_base::errno::*;
+use postern_config::Trust;
 
 /// Pages that one stream may hold in each direction, but for one last request.
 const WINDOW_PAGES: usize = 256;
@@ -31,6 +32,8 @@ pub(crate) struct Stream {
     is_shut: bool,
     /// A thread is spinning for the next bytes, so the compute VM need not hear of them.
     pub is_watched: bool,
+    /// The hypervisor is its peer, so the comm VM has nothing to read.
+    is_local: bool,
     /// Reported once.
     error: Option<Errno>,
 }
@@ -42,6 +45,20 @@ fn has_room(pages: usize, limit: usize, store: &Store) -> bool {
 }
 
 impl Stream {
+    /// A stream to the DNS forwarder that the hypervisor plays.
+    pub fn local() -> Self {
+        Self { is_local: true, ..Self::default() }
+    }
+
+    /// Adds bytes of the hypervisor's own to what has arrived.
+    pub fn push(&mut self, extent: Extent) -> Result<()> {
+        require(self.inbox_pages < WINDOW_PAGES, ENOBUFS)?;
+        let unread = 0..extent.length();
+        self.inbox_pages += extent.pages();
+        self.inbox.push_back((extent, unread));
+        Ok(())
+    }
+
     pub fn is_readable(&self) -> bool {
         !self.inbox.is_empty() || self.has_ended
     }
@@ -141,7 +158,7 @@ impl Relay {
     pub(crate) fn read_ahead(&mut self, id: SocketId) {
         let Ok(socket) = self.socket(id) else { return };
         let Some(stream) = &mut socket.stream else { return };
-        let is_wanted = !stream.has_ended && socket.phase != Phase::Closing;
+        let is_wanted = !stream.has_ended && !stream.is_local && socket.phase != Phase::Closing;
         let has_room = has_room(stream.inbox_pages, WINDOW_PAGES, &socket.store);
         if is_wanted && has_room && stream.reading.is_none() {
             let output = socket.store.reserve(MAX_PAYLOAD as usize).ok();
@@ -189,12 +206,29 @@ impl Relay {
     }
 
     /// Sends an extent of at most `MAX_PAYLOAD` bytes.
-    pub fn write(&mut self, id: SocketId, extent: Extent) -> Result<()> {
+    pub fn write(&mut self, caller: &Trust, id: SocketId, extent: Extent) -> Result<()> {
+        self.check_stream(caller, id)?;
+        let result = if self.socket(id)?.is_for_lookups(&caller.policy) {
+            let mut parts = extent.parts(0, extent.length());
+            parts.try_for_each(|(_, part)| self.ask_by_stream(caller, id, part))
+        } else {
+            self.write_behind(caller, id, extent)
+        };
+        self.with_stream(id, |_, _| result)
+    }
+
+    pub(crate) fn write_behind(
+        &mut self,
+        caller: &Trust,
+        id: SocketId,
+        extent: Extent,
+    ) -> Result<()> {
+        self.charge(caller, extent.length())?;
         let socket = self.socket(id)?;
         socket.stream.as_mut().ok_or(ENOTCONN)?.outbox_pages += extent.pages();
         socket.usage.count_sent(extent.length() as u64);
         self.forward(Call { input: Some(extent), ..Call::new(Op::Write, id) }, None);
-        self.with_stream(id, |_, _| Ok(()))
+        Ok(())
     }
 
     /// `FIONREAD`.

@@ -8,7 +8,7 @@ use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 /// One set for every guest and for the peer, so that one root is built.
-pub const PACKAGES: [&str; 14] = [
+pub const PACKAGES: [&str; 15] = [
     "apt",
     "bind9-dnsutils",
     "dnsmasq-base",
@@ -20,6 +20,7 @@ pub const PACKAGES: [&str; 14] = [
     "openssh-client",
     "openssh-server",
     "python3",
+    "python3-pycares",
     "redis-server",
     "strace",
     "wget",

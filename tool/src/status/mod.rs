@@ -4,7 +4,7 @@ pub mod log;
 mod records;
 
 use anyhow::{Context, Result};
-use postern_abi::status::{Link, Protocol, Socket, State, Summary, Text, Topic};
+use postern_abi::status::{Cap, Link, Protocol, Socket, State, Summary, Text, Topic};
 use records::Records;
 use serde::Serialize;
 use std::fmt;
@@ -37,6 +37,16 @@ struct Comm {
 struct Program {
     path: String,
     rules: Vec<String>,
+    /// Only with a `send:` rule.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    send: Option<Allowance>,
+}
+
+/// In bytes.
+#[derive(Serialize)]
+struct Allowance {
+    limit: u64,
+    used: u64,
 }
 
 #[derive(Serialize)]
@@ -58,8 +68,16 @@ impl Status {
             .context("the hypervisor did not answer")?;
         let pieces: Vec<Text> = Records::open(Topic::Trust)?.rest()?;
         let trust = Vec::from_iter(pieces.iter().map(bytes_of)).concat();
-        let programs: Vec<_> =
+        let mut programs: Vec<_> =
             String::from_utf8_lossy(&trust).lines().filter_map(program).collect();
+        // A system that was booted before an upgrade lacks the topic, and has no such rule.
+        if programs.iter().flat_map(|it| &it.rules).any(|rule| rule.starts_with("send:")) {
+            for Cap { program, limit, used } in Records::open(Topic::Caps)?.rest()? {
+                if let Some(program) = programs.get_mut(program as usize) {
+                    program.send = Some(Allowance { limit, used });
+                }
+            }
+        }
         let sockets: Vec<Socket> = Records::open(Topic::Sockets)?.rest()?;
         Ok(Self {
             version: FORMAT,
@@ -80,7 +98,11 @@ impl Status {
 
 fn program(line: &str) -> Option<Program> {
     let (path, rules) = line.split_once('\t')?;
-    Some(Program { path: path.into(), rules: rules.split(',').map(Into::into).collect() })
+    Some(Program {
+        path: path.into(),
+        rules: rules.split(',').map(Into::into).collect(),
+        send: None,
+    })
 }
 
 fn connection(socket: &Socket, programs: &[Program]) -> Connection {
@@ -130,8 +152,11 @@ impl fmt::Display for Status {
             self.programs.len(),
             self.trusted_threads
         )?;
-        for Program { path, rules } in &self.programs {
+        for Program { path, rules, send } in &self.programs {
             writeln!(f, "  {}  {}", printable(path), printable(&rules.join(", ")))?;
+            if let Some(Allowance { limit, used }) = send {
+                writeln!(f, "    has used {used} of the {limit} bytes that it may send")?;
+            }
         }
         writeln!(f, "\nConnections: {}", self.connections.len())?;
         for it in &self.connections {

@@ -84,7 +84,10 @@ impl Thread {
     }
 
     /// Makes a remote call, and returns its result and output.
-    async fn remote(&self, descriptor: u64, call: Call) -> Result<(u64, Option<Extent>)> {
+    async fn remote(&self, descriptor: u64, mut call: Call) -> Result<(u64, Option<Extent>)> {
+        if let Some(result) = self.relay().shortcut(&self.program()?.trust, &mut call)? {
+            return Ok((result, call.output));
+        }
         let (result, output, _) = self.submit(Op::Relay, [descriptor, 0, 0, 0], call).await?;
         Ok((result, output))
     }

@@ -41,9 +41,14 @@ impl Thread {
                 return Ok(Received { count, ..Received::default() });
             }
             let room = message.buffers.remaining.min(MAX_PAYLOAD as usize);
-            let output = Some(self.process.store.reserve(ENVELOPE + room)?);
+            let mut output = self.process.store.reserve(ENVELOPE + room)?;
+            if flags & MSG_ERRQUEUE == 0 {
+                if let Some(count) = self.relay().take_reply(socket.id, &mut output, flags)? {
+                    return self.unpack(&output, count, message);
+                }
+            }
             let args = [flags as i32, message.control.1.min(MAX_CONTROL) as i32, 0];
-            let call = Call { args, output, ..Call::new(Op::Receive, socket.id) };
+            let call = Call { args, output: Some(output), ..Call::new(Op::Receive, socket.id) };
             let (count, output) = match self.remote(descriptor, call).await {
                 Err(EAGAIN) if flags & ASIDE == 0 => {
                     self.wait_for(descriptor, socket, POLLIN, flags).await?;
@@ -96,6 +101,7 @@ impl Thread {
         mut buffers: Buffers,
         flags: u32,
     ) -> Result<u64> {
+        self.relay().check_stream(&self.program()?.trust, socket.id)?;
         let (total, mut done) = (buffers.remaining, 0);
         let (is_peek, discards) = (flags & MSG_PEEK != 0, flags & MSG_TRUNC != 0);
         let waits_for_all = flags & MSG_WAITALL != 0 && !is_peek;

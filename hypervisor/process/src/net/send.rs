@@ -33,10 +33,13 @@ impl Thread {
             }
             let input = Some(self.keep_message(socket, message)?);
             let call = Call { args: [flags as i32, 0, 0], input, ..Call::new(Op::Send, socket.id) };
-            match self.remote(descriptor, call).await {
-                Err(EAGAIN) => self.wait_for(descriptor, socket, POLLOUT, flags).await?,
-                result => break result.map(|(count, _)| count),
+            match self.remote(descriptor, call).await.map(|(count, _)| count) {
+                Err(EAGAIN) => {}
+                // It has only just connected, and the relay had left the bytes out.
+                Ok(0) if socket.kind == Kind::Tcp && message.buffers.remaining != 0 => {}
+                result => break result,
             }
+            self.wait_for(descriptor, socket, POLLOUT, flags).await?;
         };
         self.signal_broken_pipe(socket, result, flags).await
     }
@@ -78,12 +81,16 @@ impl Thread {
         total: usize,
         mut source: impl AsyncFnMut(usize, u64) -> Result<Extent>,
     ) -> Result<u64> {
-        let mut done = 0;
+        let (caller, mut done) = (&self.program()?.trust, 0);
         loop {
             let permission = self.relay().may_write(socket.id, done == 0);
             let step = match permission {
                 Ok(()) | Err(EAGAIN) if total == 0 => return Ok(0),
-                Ok(()) => source((total - done).min(PAYLOAD), done as u64).await.map(Some),
+                Ok(()) => {
+                    // As on a full disk, what fits under the cap goes, and the next byte fails.
+                    let most = self.relay().allowance(caller).clamp(1, PAYLOAD as u64) as usize;
+                    source((total - done).min(most), done as u64).await.map(Some)
+                }
                 Err(EAGAIN) => {
                     self.wait_for(descriptor, socket, POLLOUT, flags).await.map(|()| None)
                 }
@@ -92,9 +99,12 @@ impl Thread {
             match step {
                 Ok(Some(extent)) if extent.length() == 0 => return Ok(done as u64),
                 Ok(Some(extent)) => {
-                    done += extent.length();
+                    let length = extent.length();
+                    if let Err(errno) = self.relay().write(caller, socket.id, extent) {
+                        return partial(done as u64, errno);
+                    }
+                    done += length;
                     socket.patience.note_send();
-                    self.relay().write(socket.id, extent)?;
                 }
                 Ok(None) => {}
                 Err(errno) => return partial(done as u64, errno),

@@ -149,6 +149,8 @@ impl Thread {
                         waited => waited?,
                     }
                 }
+                // The connection came up between the look above and this call.
+                Err(EISCONN) => return self.relay().reconnect(socket.id).unwrap_or(Err(EISCONN)),
                 result => return Ok(result?.0),
             }
         }

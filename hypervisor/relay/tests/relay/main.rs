@@ -1,10 +1,15 @@
 //! The relay between fake guests. The tests play the trusted process and both kernels.
 
 mod answers;
+mod cap;
+mod dns;
+mod lookups;
 mod pockets;
 mod requests;
 mod rules;
+mod sharing;
 mod streams;
+mod wakeups;
 
 use postern_abi::ring::{Entry, Op};
 use postern_base::errno::Result;
@@ -98,6 +103,6 @@ impl Bench {
 
     fn write(&self, socket: SocketId, bytes: &[u8]) -> Result<()> {
         self.link.relay().may_write(socket, true)?;
-        self.link.relay().write(socket, self.store.keep(bytes)?)
+        self.link.relay().write(&self.trust, socket, self.store.keep(bytes)?)
     }
 }

@@ -96,7 +96,7 @@ fn full_rings_keep_the_order_and_lose_nothing() {
         let saved =
             bench.save(Call { args: [index, 0, 0], ..Call::new(Op::Query, socket) }).unwrap();
         bench.link.compute.submit(&saved).unwrap();
-        (saved.tag, i64::from(index))
+        saved.tag
     };
     let expected: Vec<_> = (0..50).map(submit).collect();
     assert_ne!(bench.link.comm.ram.get::<Header>(0).backlog, 0);
@@ -104,8 +104,11 @@ fn full_rings_keep_the_order_and_lose_nothing() {
         bench.link.answer(&request, request.args[0].into());
     }
     assert_ne!(bench.link.compute.ram.get::<Header>(0).backlog, 0);
-    let done: Vec<_> = bench.link.compute.take().iter().map(|it| (it.tag, it.result)).collect();
+    let done: Vec<_> = bench.link.compute.take().iter().map(|it| it.tag).collect();
     assert_eq!(done, expected);
+    for (index, tag) in (0..).zip(expected) {
+        assert_eq!(bench.link.relay().finish(tag).unwrap().0, Ok(index));
+    }
 }
 
 #[test]

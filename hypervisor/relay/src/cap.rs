@@ -1,0 +1,56 @@
+//! `send:SIZE`: all that a program makes the comm VM see is charged to it, for the whole boot.
+
+use crate::request::Call;
+use crate::{Extent, Relay};
+use postern_abi::ring::{Envelope, Op};
+use postern_base::errno::{EACCES, Result};
+use postern_base::refuse;
+use postern_config::{Rule, Trust};
+
+/// For any call, since its operation, arguments and lengths can spell nearly this many bytes.
+const CALL_COST: usize = 16;
+/// In its place for a connection, a datagram or a lookup, which put headers on the network.
+pub(crate) const PACKET_COST: usize = 64;
+
+impl Call {
+    /// What it costs, with all the bytes that the program gave.
+    pub(crate) fn cost(&self) -> usize {
+        let length = self.input.as_ref().map_or(0, Extent::length);
+        match (self.op, &self.input) {
+            (Op::Send, Some(input)) => {
+                let Envelope { address_length, control_length, .. } = input.get(0);
+                let payload = length.saturating_sub(size_of::<Envelope>());
+                PACKET_COST + address_length as usize + control_length as usize + payload
+            }
+            (Op::Connect | Op::Accept, _) => PACKET_COST + length,
+            _ => CALL_COST + length,
+        }
+    }
+}
+
+impl Relay {
+    /// What a program with a cap has been charged.
+    pub fn charged(&self, caller: &Trust) -> u64 {
+        self.charges.get(&caller.path).copied().unwrap_or(0)
+    }
+
+    /// How many more bytes a program may send.
+    pub fn allowance(&self, caller: &Trust) -> u64 {
+        caller.policy.send_limit().map_or(u64::MAX, |it| it.saturating_sub(self.charged(caller)))
+    }
+
+    /// Takes all of `cost` from the program's allowance, or fails and takes nothing.
+    pub(crate) fn charge(&mut self, caller: &Trust, cost: usize) -> Result<()> {
+        let Some(limit) = caller.policy.send_limit() else { return Ok(()) };
+        if cost as u64 > self.allowance(caller) {
+            let (used, rule) = (self.charged(caller), Rule::Send(limit));
+            refuse!(
+                "{} {cost} more bytes: it has sent {used}, and its rule is {rule}",
+                caller.path
+            );
+            return Err(EACCES);
+        }
+        *self.charges.entry(caller.path.clone()).or_default() += cost as u64;
+        Ok(())
+    }
+}
