@@ -166,6 +166,7 @@ pub fn parked_core(lab: &mut Lab) -> Result<String> {
     lab.monitor(&format!("info registers {PARKED_CORE}"))
 }
 
+/// Repeats the message, as software must: a core that is still being reset drops a start-up.
 fn steer_parked_core(lab: &mut Lab, message: u64) -> Result<()> {
     let expected = if message == INIT { "CS =f000" } else { "CS =3800" };
     let obeys = |lab: &mut Lab| {
