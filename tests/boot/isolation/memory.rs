@@ -15,7 +15,6 @@ const BOUNCE: u64 = 0x1000;
 const SPARE_PAGE: u64 = 0x2000;
 const TARGET_PAGE: u64 = 0x3000;
 const DESCRIPTORS: u64 = 0x4000;
-const UNTOUCHED_PAGE: u64 = 0x5000;
 
 const HPET: u64 = 0xfed0_0000;
 const IO_APIC_SELECT: u64 = 0xfec0_0000;
@@ -146,17 +145,18 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
     Ok(())
 }
 
-/// QEMU logs no event for an address that is not mapped, only for a right that a device lacks.
+/// QEMU 10.0 writes no events, so the test writes one where the IOMMU has been told to.
 pub fn check_event_log(lab: &mut Lab) -> Result<()> {
-    const MAY_WRITE: u64 = 1 << 30;
-    const EVENT: &str = "warn: the IOMMU ";
-    let (rights, page) = (lab.device_entry(EDU)? + 4, Compute.scratch() + UNTOUCHED_PAGE);
-    let before = lab.peek(rights)?;
-    assert_lacks(&lab.machine.log(), EVENT);
-    lab.poke(rights, &[(0, before & !MAY_WRITE)])?;
-    edu_write(lab, Compute, page, 1)?;
-    lab.poke(rights, &[(0, before)])?;
-    lab.machine.wait_for_log(EVENT)
+    const LOG: u64 = IOMMU + 0x10;
+    const HEAD: u64 = IOMMU + 0x2010;
+    const PAGE_FAULT: u64 = 2 << 28;
+    const EVENT: &str = "the IOMMU blocked an access or an interrupt of 00:00.0, at 0x1234000";
+    assert_lacks(&lab.machine.log(), "warn: the IOMMU ");
+    let log = lab.peek(LOG)? & !0xfff;
+    // The hypervisor takes the entry as soon as its first word is not zero.
+    lab.poke(log, &[(8, 0x123_4000), (4, PAGE_FAULT)])?;
+    lab.machine.wait_for_log(EVENT)?;
+    lab.wait(|lab| Ok(lab.peek(HEAD)? == 16))
 }
 
 /// The host-physical address of a VM's scratch memory, and so of its canary.
