@@ -25,6 +25,11 @@ fn bundle() {
 }
 
 #[test]
+fn dns() {
+    run(targets::dns, 3000, 48, 1000);
+}
+
+#[test]
 fn hypercalls() {
     run(targets::hypercalls, 150, 2048, 100);
     run(targets::hypercalls, 150, 2047, 100);

@@ -63,6 +63,14 @@ impl Guest {
         self.interrupts.swap(0, Relaxed)
     }
 
+    /// The VM has been restarted, and registers a new ring.
+    pub fn restart(&self) {
+        self.ram.put(0, &Header::new_zeroed());
+        self.submit_tail.set(0);
+        self.deliver_head.set(0);
+        self.register().unwrap();
+    }
+
     pub fn kick(&self) -> Result<(), Error> {
         self.relay.lock().kick(self.side)
     }
@@ -192,6 +200,12 @@ impl Link {
     pub fn fill_store(&self, request: &Entry, bytes: &[u8], result: i64) -> Entry {
         self.output(request, bytes).ok();
         done(request, result)
+    }
+
+    /// The comm VM reports these `POLL*` bits for the socket with this number.
+    pub fn event(&self, socket: u32, ready: u32) {
+        let (op, ready) = (Op::Event as u16, ready as u16);
+        self.comm.submit(&Entry { op, socket, ready, ..Entry::default() }).unwrap();
     }
 
     /// The comm VM answers a request.

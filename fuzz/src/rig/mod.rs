@@ -1,7 +1,8 @@
 //! Stand-ins for all that surrounds the relay and trusted processes.
 //!
 //! The rig panics by itself when [`SECRET`] is written to a guest, when a freed page is still
-//! mapped, when a page fault is never resolved, and when XRSTOR would fault.
+//! mapped, when a page fault is never resolved, when XRSTOR would fault, and when a thread's vector
+//! registers are left for the compute VM.
 
 pub mod bundle;
 mod link;

@@ -6,7 +6,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::{Cell, RefCell};
 
 /// The size of a pool.
-pub const PAGES: usize = 4096;
+pub const PAGES: usize = 8192;
 const PAGE: Layout = Layout::new::<Page>();
 
 struct Pool {
@@ -20,6 +20,7 @@ struct Pool {
 }
 
 thread_local! {
+    static PEAK: Cell<isize> = const { Cell::new(0) };
     static OBJECT_BYTES: Cell<isize> = const { Cell::new(0) };
     static POOL: RefCell<Pool> = const {
         let (changes, order) = ([0; PAGES], [0; PAGES]);
@@ -63,6 +64,7 @@ unsafe impl GlobalAlloc for Allocator {
             return POOL.with_borrow_mut(Pool::take);
         }
         OBJECT_BYTES.set(OBJECT_BYTES.get() + layout.size() as isize);
+        PEAK.set(PEAK.get().max(OBJECT_BYTES.get()));
         // SAFETY: the caller's promise is the same.
         unsafe { System.alloc(layout) }
     }
@@ -85,6 +87,14 @@ pub fn used() -> usize {
 /// The bytes, other than pages, that this host thread has allocated and not freed.
 pub fn object_bytes() -> isize {
     OBJECT_BYTES.get()
+}
+
+/// By how many such bytes the heap grows at its largest during `action`.
+pub fn peak_growth<T>(action: impl FnOnce() -> T) -> isize {
+    let before = object_bytes();
+    PEAK.set(before);
+    action();
+    PEAK.get() - before
 }
 
 /// Refuses pages while this many are in use.

@@ -8,6 +8,7 @@ use postern_base::window::Window;
 use postern_process::processor::{Context, Exit, GuestPage, Processor, Registers};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 use zerocopy::FromBytes;
 
@@ -15,6 +16,7 @@ use zerocopy::FromBytes;
 pub const VECTOR_FEATURES: u64 = 0b111;
 const VECTOR_SIZE: usize = 832;
 const MXCSR: usize = 24;
+const XMM0: Range<usize> = 160..176;
 const XSAVE_HEADER: usize = 512;
 
 const INVALID_OPCODE: u8 = 6;
@@ -64,12 +66,20 @@ pub(super) struct State {
     guest_pages: BTreeMap<u64, Ram>,
     random: u64,
     pub spins: usize,
+    /// XMM0, while a thread's vector state is in the registers and its context is out of date.
+    pub xmm0: Option<[u8; 16]>,
 }
 
 #[derive(Clone, Default)]
 pub(super) struct Core(pub Rc<RefCell<State>>);
 
 impl State {
+    fn unload(&mut self, context: &mut Context) {
+        if let Some(xmm0) = self.xmm0.take() {
+            context.vector.0[XMM0].copy_from_slice(&xmm0);
+        }
+    }
+
     fn walk(&self, page: u64) -> Option<u64> {
         [39, 30, 21, 12].into_iter().try_fold(self.root, |entry, level| {
             pool::generation(entry & FRAME).expect("a page table outside the pool");
@@ -168,13 +178,19 @@ impl Processor for Core {
             assert_eq!(pool::generation(entry & FRAME), *generation, "a freed page is in the TLB");
         }
         check_vector_state(&context.vector);
-        state.script.action.take().and_then(|it| state.play(it, context)).unwrap_or_else(|| {
+        state.unload(context);
+        let exit = state.script.action.take().and_then(|it| state.play(it, context));
+        state.xmm0 = context.vector.0[XMM0].try_into().ok();
+        context.vector.0[XMM0].fill(0xee);
+        exit.unwrap_or_else(|| {
             (state.script.registers, state.script.is_idle) = (context.registers, true);
             Exit::Interrupt
         })
     }
 
-    fn unload(&self, _: &mut Context) {}
+    fn unload(&self, context: &mut Context) {
+        self.0.borrow_mut().unload(context);
+    }
 
     fn vector_format(&self) -> (u64, usize) {
         (VECTOR_FEATURES, VECTOR_SIZE)

@@ -1,14 +1,14 @@
 //! A fuzzed comm VM. It holds what it is asked to the rules, and answers anything.
 
 use super::input::Input;
-use super::program::{LISTEN_PORT, PEERS, RULES};
+use super::program::{HOST, HOST_PORT, LISTEN_PORT, PEERS, RULES};
 use crate::rig::{Link, address, envelope, failure};
 use linux_raw_sys::net::{AF_INET, AF_INET6, AF_NETLINK, SOCK_DGRAM};
-use postern_abi::ring::{Entry, Envelope, Op, POCKET_SIZE, POCKETED};
+use postern_abi::ring::{Address, Entry, Envelope, Op, POCKET_SIZE, POCKETED};
 use postern_base::errno::{EAGAIN, ECONNRESET, EINPROGRESS};
 use postern_config::Policy;
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use zerocopy::{FromBytes, IntoBytes};
 
 const ENVELOPE: usize = size_of::<Envelope>();
@@ -19,6 +19,8 @@ pub struct Comm {
     pub open: Vec<Entry>,
     /// A socket was bound to the `listen` port, and may answer anyone.
     may_serve: bool,
+    /// It was asked for the addresses of `HOST`, and may have given any.
+    has_resolved: bool,
     datagram_sockets: BTreeSet<u32>,
     /// It has damaged its own ring, and may have missed requests.
     pub is_confused: bool,
@@ -72,6 +74,15 @@ impl Comm {
                     input.is_empty() || peer(&input).is_some_and(|it| it.1 == LISTEN_PORT);
                 None
             }
+            Op::Resolve => {
+                assert!(input == HOST || input.is_empty(), "a lookup got past the rules");
+                self.has_resolved = true;
+                None
+            }
+            // Resolvers sort addresses so. Each datagram is still checked.
+            Op::Connect if self.has_resolved && self.datagram_sockets.contains(&request.socket) => {
+                None
+            }
             Op::Connect => peer(&input),
             Op::Send if self.datagram_sockets.contains(&request.socket) => {
                 let envelope = Envelope::read_from_prefix(&input).ok();
@@ -79,7 +90,8 @@ impl Comm {
             }
             _ => None,
         };
-        if let Some((ip, port)) = name.filter(|_| !self.may_serve) {
+        let may_be_host = |port| self.has_resolved && port == HOST_PORT;
+        if let Some((ip, port)) = name.filter(|it| !self.may_serve && !may_be_host(it.1)) {
             let policy: Policy = RULES.parse().unwrap();
             assert!(policy.allows_peer(ip, Some(port)), "{ip} port {port} got past the rules");
         }
@@ -104,6 +116,12 @@ impl Comm {
                 let control = [20u64, 0, 0];
                 let control = &control.as_bytes()[..input.pick(&[0, 24])];
                 (envelope(&name, control, &[]), payload.len().min(room.saturating_sub(ENVELOPE)))
+            }
+            Some(Op::Resolve) => {
+                let octets = Ipv4Addr::new(10, 0, 0, 2).to_ipv6_mapped().octets();
+                let records =
+                    Address { octets, lifetime: 9 }.as_bytes().repeat(input.pick(&[1, 0, 40]));
+                (records.clone(), records.len())
             }
             Some(Op::Send) => (vec![], (request.input.length as usize).saturating_sub(ENVELOPE)),
             Some(Op::Write) => (vec![], request.input.length as usize),

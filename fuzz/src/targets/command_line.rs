@@ -5,9 +5,10 @@ use postern_abi::hypercall::MAX_PROGRAM_PATH;
 use postern_config::{Config, Policy};
 
 const VALID: &str = "trust=/bin/a@10.0.0.0/8:80-90,[2001:db8::]/32:any,listen:22,dns \
-    \"trust=/bin/b c\" trust=/bin/a@any:443 nic=00:03.0 hide=01:00.1 comm_mem=64M trusted_mem=1G \
+    \"trust=/bin/b c\" trust=/bin/a@any:443,files.a.test:22,*.b.test:80-90,send:10M \
+    nic=00:03.0 hide=01:00.1 comm_mem=64M trusted_mem=1G \
     log=debug bundle=sha256:00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff";
-const PIECES: [&str; 16] = [
+const PIECES: [&str; 20] = [
     "",
     " ",
     "\"",
@@ -17,6 +18,10 @@ const PIECES: [&str; 16] = [
     ":",
     "/",
     "-",
+    ".",
+    "*",
+    "K",
+    "send",
     "0",
     "9",
     "any",

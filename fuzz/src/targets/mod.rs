@@ -3,6 +3,7 @@
 mod bundle;
 mod comm;
 mod command_line;
+mod dns;
 mod hypercall;
 mod input;
 mod program;
@@ -13,9 +14,10 @@ use world::{Step, World};
 /// Returns how often it got past the first checks, so that a test can tell that it did.
 pub type Target = fn(&[u8]) -> usize;
 
-pub const ALL: [(&str, Target); 7] = [
+pub const ALL: [(&str, Target); 8] = [
     ("command-line", command_line),
     ("bundle", bundle),
+    ("dns", dns),
     ("hypercalls", hypercalls),
     ("ring-entries", ring_entries),
     ("call-results", call_results),
@@ -25,6 +27,7 @@ pub const ALL: [(&str, Target); 7] = [
 
 pub use bundle::bundle;
 pub use command_line::command_line;
+pub use dns::dns;
 pub use hypercall::is_allowed;
 
 /// Both kernels make any hypercall in any order. With an even number of bytes, that starts before

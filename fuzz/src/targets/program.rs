@@ -8,7 +8,11 @@ use linux_raw_sys::ioctl::{FIONBIO, FIONREAD, TCGETS};
 use linux_raw_sys::net::*;
 use zerocopy::IntoBytes;
 
-pub const RULES: &str = "10.0.0.1:80,[2001:db8::1]:80,listen:8080,dns";
+pub const RULES: &str = "10.0.0.1:80,[2001:db8::1]:80,listen:8080,dns,a.test:80";
+pub const HOST: &[u8] = b"a.test";
+pub const HOST_PORT: u16 = 80;
+/// For the addresses of `HOST`, after the length that it has on a stream.
+const FRAMED_QUERY: &[u8] = b"\0\x18id\x01\0\0\x01\0\0\0\0\0\0\x01A\x04test\0\0\x01\0\x01";
 pub const LISTEN_PORT: u16 = 8080;
 pub const PEERS: [&str; 4] = ["10.0.0.1:80", "[2001:db8::1]:80", "10.0.0.2:80", "0.0.0.0:8080"];
 
@@ -35,7 +39,9 @@ const LIST: u64 = DATA + 12 * SLOT;
 const LENGTH: u64 = DATA + 13 * SLOT;
 const STACK: u64 = DATA + 14 * SLOT;
 const WORD: u64 = DATA + 15 * SLOT;
-const SLOTS: usize = 16;
+const FORWARDER: u64 = DATA + 16 * SLOT;
+const QUERY: u64 = DATA + 17 * SLOT;
+const SLOTS: usize = 18;
 pub const BUFFER: u64 = DATA + PAGE;
 const MAPPING: u64 = 0x80_0000;
 const PAGE: u64 = 4096;
@@ -53,6 +59,8 @@ pub fn prepare() -> Action {
         words(&[28]),
         words(&[DATA + DATA_SIZE / 2, 0, DATA_SIZE / 2]),
         words(&[0]),
+        address("127.0.0.1:53"),
+        FRAMED_QUERY.into(),
     ];
     let slots = PEERS.map(address).into_iter().chain(paths).chain(structures);
     let padded =
@@ -85,7 +93,7 @@ pub fn network_call(input: &mut Input) -> Action {
     let (flags, size) = (input.pick(&flags).into(), input.pick(&[0, 20, 5000, 150_000]));
     let kinds = [[2, 1, 0], [10, 1, 0], [2, 2, 0], [2, 2, 1], [16, 3, 0], [1, 1, 0]];
     let option = input.pick(&[SO_RCVTIMEO_OLD, SO_ERROR, SO_REUSEADDR, SO_MARK]).into();
-    let calls: [(u32, &[u64]); 22] = [
+    let calls: [(u32, &[u64]); 25] = [
         (__NR_socket, &input.pick(&kinds)),
         (__NR_connect, &[socket, peer, 28]),
         (__NR_bind, &[socket, peer, 16]),
@@ -106,6 +114,9 @@ pub fn network_call(input: &mut Input) -> Action {
         (__NR_readv, &[socket, VECTOR, 2]),
         (__NR_sendfile, &[socket, any, WORD, size]),
         (__NR_ioctl, &[socket, input.pick(&[FIONREAD, FIONBIO, TCGETS]).into(), LENGTH]),
+        (__NR_connect, &[socket, FORWARDER, 16]),
+        (__NR_sendto, &[socket, QUERY + 2, FRAMED_QUERY.len() as u64 - 2, 0, FORWARDER, 16]),
+        (__NR_write, &[socket, QUERY, FRAMED_QUERY.len() as u64]),
         (__NR_dup2, &[socket, any]),
         (__NR_close, &[socket]),
     ];

@@ -77,7 +77,8 @@ impl<'a> World<'a> {
         let mut input = Input::new(bytes);
         let line = format!("trust={PLAIN}@{RULES} trust={OTHER}@{RULES} trust={PINNED}@{RULES}");
         let link = Link::unregistered(input.pick(&[16, 1, 2]));
-        let machine = &Machine::with(bundle::sample(), &Config::parse(&line).unwrap().trust, link);
+        let pages = if input.one_in(2) { bundle::with_view() } else { bundle::sample() };
+        let machine = &Machine::with(pages, &Config::parse(&line).unwrap().trust, link);
         let (twins, comm) = Default::default();
         let mut world =
             World { machine, input, twins, current: 0, comm, returns: 0, offers_taken: 0 };

@@ -94,7 +94,13 @@ fn a_list_of_pieces_is_one_run_of_bytes() {
         memory.put(LANES as usize, pieces);
         call(&machine, Comm, kind, [request.tag, span.offset.into(), pieces.len() as u64, LANES])
     };
-    let pieces = [[SCRATCH + 20_000, 5], [SCRATCH, 0], [SCRATCH + 10_000, 4091], [SCRATCH, 5904]];
+    let pieces = [
+        [SCRATCH + 20_000, 5],
+        [SCRATCH, 0],
+        [SCRATCH + 10_000, 4092],
+        [SCRATCH + 30_000, 4094],
+        [SCRATCH, 1809],
+    ];
     assert_eq!((access(StoreReadList, &pieces), access(StoreWriteList, &pieces)), (Ok(0), Ok(0)));
     let found = pieces.map(|[address, length]| memory.bytes(address as usize, length as usize));
     assert!(found.concat() == bytes);
@@ -111,4 +117,22 @@ fn a_list_of_pieces_is_one_run_of_bytes() {
     machine.link.answer(&request, 0);
     let output = machine.link.relay().finish(ticket).unwrap().1.unwrap();
     assert!(output.get::<[u8; 10_000]>(0) == bytes[..]);
+}
+
+#[test]
+fn programs_get_a_clock_page_from_the_compute_vms_ring_only() {
+    let stack_words = |side| {
+        let machine = Machine::with(
+            bundle::sample(),
+            &Config::parse(LINE).unwrap().trust,
+            Link::unregistered(4),
+        );
+        call(&machine, side, RingRegister, [0, 4, 32, 0]).unwrap();
+        let thread = machine.plain();
+        thread.get::<[u64; 5]>(thread.registers().rsp)
+    };
+    // After one argument and no environment comes the first key of the auxiliary vector.
+    const AT_IGNORE: u64 = 1;
+    const AT_SYSINFO_EHDR: u64 = 33;
+    assert_eq!([Comm, Compute].map(|side| stack_words(side)[4]), [AT_IGNORE, AT_SYSINFO_EHDR]);
 }

@@ -13,6 +13,7 @@ use postern_base::errno::{EINVAL, ENOSYS, Result};
 const FLAGS: Arg = Flags(O_CLOEXEC);
 const TIME: Arg = In(Fixed(16));
 const TWO_TIMES: Arg = In(Fixed(32));
+const SIGINFO: Arg = In(Fixed(size_of::<siginfo_t>()));
 /// `waitid` writes a `siginfo_t` only up to the status.
 const CHILD_INFO: Arg = Out(Fixed(28));
 const RUSAGE: Arg = Out(Fixed(144));
@@ -140,6 +141,8 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
 
         // Signals.
         __NR_kill | __NR_tkill => (&[Int, Int], Zero),
+        __NR_rt_sigqueueinfo => (&[Int, Int, SIGINFO], Zero),
+        __NR_rt_tgsigqueueinfo => (&[Int, Int, Int, SIGINFO], Zero),
         __NR_rt_sigpending => (&[Pending, Int], Zero),
         __NR_rt_sigsuspend => (&[Mask, Int], Zero),
 

@@ -1,7 +1,7 @@
 //! What a program learns about a signal. Programs keep pointers in `si_value`, so the value of a
 //! timer, or of a signal that the process has sent itself, is the hypervisor's copy.
 
-use super::local::{Arg::*, Args, Returns, Size::*};
+use super::local::Args;
 use super::possible::field;
 use super::signal::{INTERNAL, bit};
 use crate::lane::{RESTART, forged};
@@ -86,22 +86,18 @@ impl Thread {
 
     /// `rt_sigqueueinfo` and `rt_tgsigqueueinfo`, which has a thread's ID before the signal.
     pub async fn queue_signal(&self, number: u32, args: Args) -> Result<u64> {
-        const INFO: super::local::Arg = In(Fixed(size_of::<Info>()));
-        let (shape, signal, info): (&[_], _, _) = match args {
-            [_, signal, info, ..] if number == __NR_rt_sigqueueinfo => {
-                (&[Int, Int, INFO], signal, info)
-            }
-            [_, _, signal, info, ..] => (&[Int, Int, Int, INFO], signal, info),
-        };
-        let (values, key) =
-            (&self.process.signal_values, (signal as u32, self.memory().get::<Info>(info)?.value));
+        let [_, arg1, arg2, arg3, ..] = args;
+        let (signal, info) =
+            if number == __NR_rt_sigqueueinfo { (arg1, arg2) } else { (arg2, arg3) };
+        let values = &self.process.signal_values;
+        let key = (signal as u32, self.memory().get::<Info>(info)?.value);
         let is_own = args[0] as u32 == self.process.id.get();
         if is_own {
             frame::require_room()?;
             // Another thread may get the signal before this call returns.
             *values.borrow_mut().queued.entry(key).or_default() += 1;
         }
-        let result = self.local(number, args, shape, Returns::Zero).await;
+        let result = self.call_by_shape(number, args).await;
         if is_own && result.is_err() {
             values.borrow_mut().dequeue(key);
         }

@@ -223,7 +223,12 @@ fn a_wait_reports_only_the_child_and_the_change_that_it_is_for() {
             && !wait(7, WUNTRACED, 7, 0x7f)
             && wait(7, WCONTINUED, 7, 0xffff)
     );
+    assert!(!wait(1, 0, 2, 0));
     // With no child to report, nothing is written.
+    let machine = machine();
+    let thread = machine.plain();
+    thread.call(__NR_wait4, &[7, thread.put(BUFFER, &9u32), WNOHANG.into()], &[0]);
+    assert_eq!(thread.get::<u32>(BUFFER), 9);
     assert!(wait(7, WNOHANG, 0, u32::from_le_bytes(*b"....")) && !wait(7, 0, 0, 0));
     assert!(!is_believed(__NR_wait4, &[7, 0, 0, BUFFER], 7, [0, MILLION].as_bytes()));
 
@@ -302,4 +307,26 @@ fn only_a_blocked_signal_is_pending() {
         thread.show(local(&thread, __NR_rt_sigpending, &[BUFFER, 1]).args[0], &[pending, 0]);
         assert_eq!((thread.answer(0), thread.get(BUFFER)), (Returns(result), [0b010u8, 7]));
     }
+}
+
+#[test]
+fn what_no_check_is_about_is_believed() {
+    let usage = [&[0; 4][..], &[-1i64; 14]].concat();
+    assert!(is_believed(__NR_getrusage, &[0, BUFFER], 0, usage.as_bytes()));
+    assert!(is_believed(
+        __NR_ioctl,
+        &[0, linux_raw_sys::ioctl::TCGETS.into(), BUFFER],
+        0,
+        &[1; 36]
+    ));
+    assert!(is_believed(
+        __NR_ioctl,
+        &[0, SIOCGIFNAME.into(), BUFFER],
+        0,
+        &[&[0; 16][..], &[1; 24]].concat()
+    ));
+    let new = [u64::MAX, DATA, 8];
+    assert!(
+        is_believed(__NR_signalfd4, &new, 5, &[]) && !is_believed(__NR_signalfd4, &new, 1, &[])
+    );
 }

@@ -1,13 +1,22 @@
 //! Trusted processes on a fake processor. The tests play the program and both kernels.
 
 mod answers;
+mod arguments;
+mod clones;
+mod files;
+mod full_heap;
+mod futexes;
+mod handlers;
 mod inherited;
+mod mappings;
 mod memory;
+mod messages;
 mod readiness;
 mod remote;
 mod results;
 mod signal_values;
 mod signals;
+mod sockets;
 mod start;
 mod threads;
 mod transfers;
@@ -18,7 +27,7 @@ use postern_abi::lane::{Op, Request};
 use postern_base::errno::*;
 use postern_fuzz::rig::Outcome::{Asks, Gone, Returns};
 use postern_fuzz::rig::bundle::*;
-use postern_fuzz::rig::{Action, Machine, SECRET, Thread, failure, pool};
+use postern_fuzz::rig::{Action, Machine, Outcome, SECRET, Thread, failure, pool};
 
 const PAGE: u64 = 4096;
 const BUFFER: u64 = DATA + PAGE;

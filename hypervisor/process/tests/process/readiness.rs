@@ -1,7 +1,6 @@
 //! `poll`, `select` and `epoll` report only what the program asked about (G4).
 
 use crate::*;
-use postern_fuzz::rig::Outcome;
 
 const FOR_EVER: u64 = u64::MAX;
 const EPOLL: u64 = 5;
@@ -38,13 +37,13 @@ fn poll_reports_and_counts_only_what_was_asked() {
 fn select_reports_and_counts_only_what_was_asked() {
     let machine = machine();
     let thread = machine.plain();
-    let sets = [thread.put(DATA, &0b111_0000_0011u64), thread.put(BUFFER, &0b1u64)];
-    let request = local(&thread, __NR_select, &[10, sets[0], sets[1]]);
-    thread.show(request.args[1], &0b110_0000_0110u64);
+    let sets = [thread.put(DATA, &0x7_0003u64), thread.put(BUFFER, &0b1u64)];
+    let request = local(&thread, __NR_select, &[18, sets[0], sets[1]]);
+    thread.show(request.args[1], &0x6_0006u64);
     thread.show(request.args[2], &u64::MAX);
     assert_eq!(
         (thread.answer(30), sets.map(|set| thread.get(set))),
-        (Returns(3), [0b10_0000_0010u64, 1])
+        (Returns(3), [0x2_0002u64, 1])
     );
 }
 
@@ -78,12 +77,13 @@ fn register(thread: &Thread, op: u32, descriptor: u32, events: u32, result: i64)
 
 /// The kernel claims these events. Returns those that the program gets, each with its data.
 fn wait(thread: &Thread, claimed: &[(u32, [u32; 2])]) -> Vec<(u32, u32)> {
-    let request = local(thread, __NR_epoll_wait, &[EPOLL, BUFFER, 8]);
+    let request = local(thread, __NR_epoll_wait, &[EPOLL, thread.put(BUFFER, &[0u32; 24]), 8]);
     let events: Vec<_> = claimed.iter().map(|&(events, [low, high])| [events, low, high]).collect();
     thread.show(request.args[1], &events[..]);
     let Outcome::Returns(count) = thread.answer(events.len() as i64) else { panic!("no return") };
     assert_ne!(count, 0, "nothing to report, and the call does not start again");
     let count = if repeats(thread) { 0 } else { count as u64 };
+    assert_eq!(thread.get::<u32>(BUFFER + count * 12), 0, "an event past the count");
     (0..count).map(|index| thread.get::<[u32; 2]>(BUFFER + index * 12).into()).collect()
 }
 
@@ -101,6 +101,9 @@ fn epoll_reports_a_registration_once_in_a_batch_and_only_its_events() {
     register(&thread, EPOLL_CTL_MOD, 1, EPOLLOUT, failure(ENOMEM));
     let three = register(&thread, EPOLL_CTL_ADD, 3, EPOLLIN, failure(EPERM));
     assert_eq!(wait(&thread, &[(EPOLLIN | EPOLLOUT, one), (EPOLLIN, three)]), [(EPOLLIN, 1)]);
+    register(&thread, EPOLL_CTL_ADD, 3, EPOLLIN, 0);
+    thread.call(__NR_epoll_ctl, &[EPOLL, EPOLL_CTL_DEL.into(), 3], &[0]);
+    assert_eq!(wait(&thread, &[(EPOLLIN, three)]), []);
     thread.call(__NR_close, &[1], &[0]);
     assert_eq!(wait(&thread, &[(EPOLLIN, one), (EPOLLIN, two)]), [(EPOLLIN, 2)]);
 }
@@ -116,4 +119,13 @@ fn a_one_shot_registration_is_silent_until_it_is_armed_again() {
         assert_eq!(wait(&thread, &[(EPOLLIN | EPOLLHUP, key)]), []);
         register(&thread, EPOLL_CTL_MOD, 1, EPOLLIN | EPOLLONESHOT, 0);
     }
+}
+
+#[test]
+fn a_time_out_is_shown_and_its_address_is_not() {
+    let machine = machine();
+    let thread = machine.plain();
+    let request =
+        local(&thread, __NR_epoll_pwait2, &[EPOLL, BUFFER, 1, thread.put(DATA, &[5u64, 6])]);
+    assert_eq!(thread.shown::<[u64; 2]>(request.args[3]), [5, 6]);
 }

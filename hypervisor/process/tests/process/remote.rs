@@ -2,29 +2,49 @@
 
 use crate::*;
 use postern_abi::ring;
-use postern_fuzz::rig::{Outcome, address, envelope};
+use postern_fuzz::rig::{address, envelope};
 
-const STREAM: [u64; 2] = [2, 1];
-const DATAGRAM: [u64; 2] = [2, 2];
-const PEER: &str = "10.0.0.1:80";
+pub const STREAM: [u64; 2] = [2, 1];
+pub const DATAGRAM: [u64; 2] = [2, 2];
+pub const PEER: &str = "10.0.0.1:80";
 
 /// The twin passes a request on, the comm VM answers it, and the twin claims a result of its own.
-fn relay(
-    thread: &Thread,
-    request: Request,
-    (output, result): (&[u8], i64),
-    claimed: i64,
-) -> Outcome {
-    let link = &thread.machine.link;
-    thread.forward(&request);
-    let entry = *link.comm.take().last().unwrap();
-    link.output(&entry, output).ok();
-    link.answer(&entry, result);
-    thread.answer(claimed)
+fn relay(thread: &Thread, request: Request, answer: (&[u8], i64), claimed: i64) -> Outcome {
+    exchange(thread, Asks(request), answer, claimed).1
 }
 
-fn socket(thread: &Thread, kind: [u64; 2], descriptor: i64) -> Outcome {
+pub fn socket(thread: &Thread, kind: [u64; 2], descriptor: i64) -> Outcome {
     relay(thread, thread.begin(__NR_socket, &kind).asks(Op::RelayOpen), (&[], 0), descriptor)
+}
+
+/// As `relay`, for the outcome of a call. Also returns the comm VM's request.
+#[track_caller]
+pub fn exchange(
+    thread: &Thread,
+    call: Outcome,
+    (output, result): (&[u8], i64),
+    claimed: i64,
+) -> (ring::Entry, Outcome) {
+    let (Asks(request), link) = (call, &thread.machine.link) else {
+        panic!("no request: {call:?}")
+    };
+    thread.forward(&request);
+    let entry = *link.comm.take().last().unwrap();
+    link.comm.submit(&link.fill_store(&entry, output, result)).unwrap();
+    (entry, thread.answer(claimed))
+}
+
+/// Connects descriptor 5 to `PEER`, and returns its first `Read`.
+pub fn stream(thread: &Thread) -> ring::Entry {
+    socket(thread, STREAM, 5);
+    let connect = thread.begin(__NR_connect, &[5, thread.put(DATA, &address(PEER)[..]), 16]);
+    assert_eq!(exchange(thread, connect, (&[], 0), 0).1, Returns(0));
+    thread.machine.link.comm.take_one()
+}
+
+/// `count` of `byte`, and then the dot that a test had put there.
+pub fn filled(byte: u8, count: usize) -> Vec<u8> {
+    [vec![byte; count], vec![b'.']].concat()
 }
 
 fn send(thread: &Thread, to: &str) -> Outcome {

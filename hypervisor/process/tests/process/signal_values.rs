@@ -47,13 +47,14 @@ fn a_timer_speaks_only_with_its_own_signal_and_while_it_exists() {
     let machine = machine();
     let thread = machine.plain();
     assert_eq!(wait(&thread, SIGUSR1, SI_QUEUE, STRANGER, FORGED), Some(FORGED));
-    let ids = [3, 3, -1].map(|id| create_timer(&thread, (SIGUSR1, SIGEV_SIGNAL), id));
-    assert_eq!(ids, [0, failure(EIO), failure(EIO)]);
+    let ids = [0, 3, 3, -1].map(|id| create_timer(&thread, (SIGUSR1, SIGEV_SIGNAL), id));
+    assert_eq!(ids, [0, 0, failure(EIO), failure(EIO)]);
     create_timer(&thread, (SIGUSR1, SIGEV_NONE), 4);
     assert_eq!(wait(&thread, SIGUSR1, SI_TIMER, 3, FORGED), Some(OWN));
     assert_eq!(wait(&thread, SIGUSR2, SI_TIMER, 3, FORGED), None);
     assert_eq!(wait(&thread, SIGUSR1, SI_TIMER, 4, FORGED), None);
     assert_eq!(wait(&thread, SIGUSR1, SI_QUEUE, STRANGER, FORGED), Some(0));
+    assert_eq!(wait(&thread, SIGUSR2, SI_QUEUE, STRANGER, FORGED), Some(FORGED));
     assert_eq!(wait(&thread.spawn(SIGCHLD), SIGUSR1, SI_TIMER, 3, FORGED), None);
     thread.call(__NR_timer_delete, &[3], &[failure(EINVAL)]);
     assert_eq!(wait(&thread, SIGUSR1, SI_TIMER, 3, FORGED), None);
@@ -98,4 +99,31 @@ fn sigtimedwait_returns_only_a_signal_of_its_set() {
         assert_eq!(wait(0, claimed), failure(EIO));
     }
     assert_eq!(wait(BUFFER, failure(EAGAIN)), failure(EAGAIN));
+}
+
+#[test]
+fn a_fault_signal_from_a_process_keeps_its_sender() {
+    let machine = machine();
+    let thread = machine.plain();
+    for (code, source) in [(SI_USER as i32, STRANGER), (SEGV_MAPERR as i32, 0)] {
+        wait(&thread, SIGSEGV, code, STRANGER, 0);
+        assert_eq!(thread.get::<u64>(BUFFER + 16), source);
+    }
+}
+
+#[test]
+fn glibcs_signal_is_believed_once_and_only_by_the_thread_that_it_was_sent_to() {
+    const SIGSETXID: u32 = 33;
+    let machine = machine();
+    let sender = machine.plain();
+    let (target, stranger) = (sender.spawn(THREAD), machine.plain());
+    for thread in [&target, &stranger] {
+        let id = thread.call(__NR_gettid, &[], &[]) as u64;
+        sender.call(__NR_tgkill, &[id, id, SIGSETXID.into()], &[0]);
+    }
+    let is_believed = |thread| wait(thread, SIGSETXID, SI_TKILL, STRANGER, FORGED) == Some(FORGED);
+    assert_eq!(
+        [&sender, &stranger, &target, &target].map(is_believed),
+        [false, false, true, false]
+    );
 }

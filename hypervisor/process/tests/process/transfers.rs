@@ -1,14 +1,13 @@
 //! Reads and writes of local files are whole, in whatever pieces the kernel makes them.
 
 use crate::*;
-use postern_fuzz::rig::Outcome;
 
 /// More than a lane holds.
 const LONG: u64 = 200_000;
 
 fn status(file_type: u32, size: u64) -> [u64; 18] {
     let mut status = [0; 18];
-    (status[3], status[6]) = (file_type.into(), size);
+    (status[3], status[6]) = (u64::from(file_type) | 0o644, size);
     status
 }
 
@@ -113,8 +112,24 @@ fn a_file_does_not_become_a_pipe_and_no_signal_cuts_its_transfer_short() {
     }
     for number in [__NR_read, __NR_write] {
         local(&thread, number, &[0, BUFFER, 9]);
-        assert_eq!(thread.answer(2).asks(Op::Call).args[2], 7);
-        assert_eq!(thread.answer(7), Returns(9));
+        assert_eq!(thread.answer(1).asks(Op::Call).args[2], 8);
+        assert_eq!(thread.answer(8), Returns(9));
         assert_eq!(thread.call(number, &[0, BUFFER, 9], &[2, failure(EIO)]), 2);
+    }
+}
+
+#[test]
+fn a_signal_can_interrupt_each_piece_for_a_device() {
+    let machine = machine();
+    let thread = machine.plain();
+    thread.show(local(&thread, __NR_fstat, &[0, DATA]).args[1], &status(S_IFCHR, 0));
+    thread.answer(0);
+    // Neither of these says anything new of the descriptor.
+    thread.call(__NR_fstat, &[0, DATA], &[failure(EIO)]);
+    thread.call(__NR_fstatfs, &[0, DATA], &[0]);
+    for number in [__NR_read, __NR_write] {
+        let first = local(&thread, number, &[0, BUFFER, LONG]).args[2] as i64;
+        thread.answer(first).asks(Op::InterruptibleCall);
+        assert_eq!(thread.answer(failure(EINTR)), Returns(first));
     }
 }

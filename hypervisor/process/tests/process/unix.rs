@@ -125,3 +125,52 @@ fn no_option_brings_a_descriptor() {
     assert_eq!(thread.call(__NR_getsockopt, &args(SO_PEERCRED), &[0]), 0);
     assert!(thread.call(__NR_getsockopt, &args(SO_PEERPIDFD), &[]) < 0);
 }
+
+#[test]
+fn control_messages_go_with_the_first_piece_only() {
+    let machine = machine();
+    let thread = machine.plain();
+    let send = |control_length| {
+        let vector = thread.put(VECTOR, &[BUFFER, 200_000]);
+        thread.begin(
+            __NR_sendmsg,
+            &[0, thread.put(HEADER, &[0, 0, vector, 1, BUFFER, control_length, 0])],
+        )
+    };
+    assert_eq!(send(4097), Returns(failure(ENOBUFS)));
+    let shown =
+        |outcome: Outcome| thread.shown::<[u64; 7]>(outcome.asks(Op::InterruptibleCall).args[1]);
+    let [name, _, vector, _, _, control_length, _] = shown(send(4096));
+    assert_eq!((name, control_length), (0, 4096));
+    // The hypervisor asks whether this is a file.
+    thread.answer(thread.shown(vector + 8));
+    assert_eq!(shown(thread.answer(failure(EIO)))[4..6], [0, 0]);
+}
+
+#[test]
+fn room_for_a_message_is_lowered_to_what_the_lane_holds() {
+    let machine = machine();
+    let thread = machine.plain();
+    let header =
+        thread.put(HEADER, &[0, 0, thread.put(VECTOR, &[BUFFER, 1 << 20]), 1, BUFFER, 1 << 20, 0]);
+    let [name, _, _, _, _, control_length, _]: [u64; 7] =
+        thread.shown(local(&thread, __NR_recvmsg, &[0, header]).args[1]);
+    assert_eq!((name, control_length), (0, 4096));
+}
+
+#[test]
+fn a_passed_descriptor_closes_on_exec_if_linux_would_close_it() {
+    let machine = machine();
+    let thread = machine.plain();
+    let pass = |thread: &Thread, flags, kind, descriptor| {
+        let control = &[20, 0, SOL_SOCKET, kind, descriptor];
+        receive(thread, flags, Claim { control_length: 24, control, ..PLAIN_CLAIM }) == 4
+    };
+    assert!(
+        pass(&thread, 0, SCM_RIGHTS, 5)
+            && pass(&thread, MSG_CMSG_CLOEXEC, SCM_RIGHTS, 6)
+            && pass(&thread, 0, 4, 7)
+    );
+    let next = crate::files::exec(&thread, PLAIN, "");
+    assert_eq!([5, 6, 7].map(|it| pass(&next, 0, SCM_RIGHTS, it)), [false, true, true]);
+}

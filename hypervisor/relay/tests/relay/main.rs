@@ -3,11 +3,13 @@
 mod answers;
 mod cap;
 mod dns;
+mod limits;
 mod lookups;
 mod pockets;
 mod requests;
 mod rules;
 mod sharing;
+mod sockets;
 mod streams;
 mod wakeups;
 
