@@ -29,6 +29,8 @@ numbered! {
         Log = 3,
         /// A [`Cap`] for each line of [`Topic::Trust`] whose program has one, under that line's number.
         Caps = 4,
+        /// A [`Text`] for each risk that the command line has accepted.
+        Warnings = 5,
     }
 }
 

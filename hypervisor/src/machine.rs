@@ -19,7 +19,6 @@ pub struct Machine {
     pub nic: Nic,
     pub iommu_events: Vec<EventLog>,
     /// The risk that the options have accepted, if any.
-    #[expect(dead_code)]
     pub warning: Option<String>,
     pub compute: Description,
     pub comm: Description,

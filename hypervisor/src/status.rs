@@ -42,6 +42,7 @@ pub fn read(vm: &Vm, topic: u64, from: u64, into: GuestRange) -> Result<u64, Err
         Topic::Sockets => RELAY.lock().describe(from).and_then(|(id, it)| put(id, it.as_bytes())),
         Topic::Log => recent_log::line_from(from).and_then(|it| put(it.number, it.as_bytes())),
         Topic::Caps => cap_from(vm, from).and_then(|it| put(it.program, it.as_bytes())),
+        Topic::Warnings => warning(vm, from).and_then(|it| put(from, it.as_bytes())),
     };
     written.ok_or(Error::NotFound)
 }
@@ -69,7 +70,15 @@ fn cap_from(vm: &Vm, from: u64) -> Option<Cap> {
 
 fn trust_piece(trust: &[Trust], number: u64) -> Option<Text> {
     let lines: Vec<_> = trust.iter().map(|it| format!("{}\t{}\n", it.path, it.policy)).collect();
+    lines.concat().as_bytes().chunks(MAX_TEXT).nth(number as usize).map(text)
+}
+
+fn warning(vm: &Vm, number: u64) -> Option<Text> {
+    vm.machine.warning.as_ref().filter(|_| number == 0).map(|it| text(it.as_bytes()))
+}
+
+fn text(bytes: &[u8]) -> Text {
     let mut text = Text::EMPTY;
-    text.push(lines.concat().as_bytes().chunks(MAX_TEXT).nth(number as usize)?);
-    Some(text)
+    text.push(bytes);
+    text
 }

@@ -184,8 +184,9 @@ fn a_neighbour_of_the_nic_without_acs_stops_the_boot_unless_hidden_or_accepted()
     let mut accepted = boot().option("peer_dma=accept").start()?;
     for (machine, is_accepted) in [(&mut hidden, false), (&mut accepted, true)] {
         let survey = machine.sh(SURVEY)?.success();
-        let found = [survey.contains(edu), machine.log().contains(warning)];
-        assert_eq!(found, [is_accepted; 2], "{survey}");
+        let found =
+            [survey.contains(edu), survey.contains(warning), machine.log().contains(warning)];
+        assert_eq!(found, [is_accepted; 3], "{survey}");
     }
     Ok(())
 }

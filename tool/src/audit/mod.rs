@@ -17,13 +17,18 @@ const VERSION: u32 = 1;
 const CAVEAT: &str = "\
 Rules bind the programs, not their peers or the comm VM. A peer can pass data on, and the comm VM and
 the network can read what a program does not encrypt. Timing, sizes and counts are not covered.";
+const PEER_DMA: &str = "\
+Data can go ANYWHERE, whatever the rules: with peer_dma = \"accept\", the kernel may reach the NIC through
+its neighbours. To close that, remove the line and add the `hide` that `postern check` prints.";
 
 /// The audit of one configuration.
 #[derive(Debug, Serialize)]
 pub struct Audit {
     pub version: u32,
-    /// Whether any program's `anywhere` is true.
+    /// Whether `peer_dma` or any program's `anywhere` is true.
     pub anywhere: bool,
+    /// Whether the kernel may keep devices that can reach the NIC.
+    pub peer_dma: bool,
     pub programs: Vec<Report>,
 }
 
@@ -74,7 +79,9 @@ impl Audit {
     pub fn of(settings: &Settings) -> Self {
         let tables = settings.manifest.programs.iter().zip(&settings.origin.programs);
         let programs: Vec<_> = tables.map(|(program, lines)| Report::of(program, lines)).collect();
-        Self { version: VERSION, anywhere: programs.iter().any(|it| it.anywhere), programs }
+        let peer_dma = settings.config.accepts_peer_dma;
+        let anywhere = peer_dma || programs.iter().any(|it| it.anywhere);
+        Self { version: VERSION, anywhere, peer_dma, programs }
     }
 }
 
@@ -114,19 +121,19 @@ fn amount(limit: Option<(u64, usize)>, lines: &Lines) -> Finding {
 impl fmt::Display for Audit {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         if self.programs.is_empty() {
-            return writeln!(f, "No program is trusted, so none can send anything.");
-        }
-        for program in &self.programs {
-            writeln!(f, "{program}")?;
-        }
-        writeln!(f, "{CAVEAT}\n")?;
-        let open = self.programs.iter().filter(|it| it.anywhere).map(|it| &*it.path);
-        match self.anywhere {
-            true => {
-                writeln!(f, "Data can go ANYWHERE, through {}.", Vec::from_iter(open).join(", "))
+            writeln!(f, "No program is trusted, so none can send anything.")?;
+        } else {
+            self.programs.iter().try_for_each(|program| writeln!(f, "{program}"))?;
+            writeln!(f, "{CAVEAT}\n")?;
+            let open = self.programs.iter().filter(|it| it.anywhere).map(|it| &*it.path);
+            match Vec::from_iter(open).join(", ").as_str() {
+                "" => {
+                    writeln!(f, "The programs can send only to the peers that their rules name.")?
+                }
+                open => writeln!(f, "Data can go ANYWHERE, through {open}.")?,
             }
-            false => writeln!(f, "The programs can send only to the peers that their rules name."),
         }
+        if self.peer_dma { writeln!(f, "{PEER_DMA}") } else { Ok(()) }
     }
 }
 

@@ -63,7 +63,8 @@ fn verdict(mut record: Record) -> Verdict {
     match (record.plan(&config), choice::with_usb(&record, &config).first()) {
         (Ok(plan), _) => boots(Vec::new(), &plan),
         (Err(it), Some(usb)) => {
-            let cost = if usb.hide.is_empty() { "" } else { "; `postern check` says what that costs" };
+            let cost =
+                if usb.hide.is_empty() { "" } else { "; `postern check` says what that costs" };
             refused(format!("{}, such as `{}`{cost}", it.reason, usb.words().join(" ")))
         }
         (Err(it), None) => refused(it.reason),

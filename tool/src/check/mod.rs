@@ -181,7 +181,10 @@ impl Report {
                 let root_port = plan.functions.iter().find(|it| it.leads_to(plan.nic.bdf));
                 if let Some(port) = root_port.filter(|it| it.acs.is_none() && machine.is_complete) {
                     let remedy = "enable ACS in the firmware's set-up if you can";
-                    self.add(Verdict::Warning, format!("the NIC's root port {} has no ACS: {remedy}", port.bdf));
+                    self.add(
+                        Verdict::Warning,
+                        format!("the NIC's root port {} has no ACS: {remedy}", port.bdf),
+                    );
                 }
                 if let Some(warning) = plan.warning() {
                     self.add(Verdict::Warning, warning);

@@ -16,6 +16,8 @@ const FORMAT: u32 = 1;
 #[derive(Serialize)]
 pub struct Status {
     version: u32,
+    /// The risks that the boot options have accepted.
+    warnings: Vec<String>,
     comm: Comm,
     programs: Vec<Program>,
     connections: Vec<Connection>,
@@ -79,8 +81,15 @@ impl Status {
             }
         }
         let sockets: Vec<Socket> = Records::open(Topic::Sockets)?.rest()?;
+        // An older hypervisor or module refuses this topic, and only its log has the warnings.
+        let warnings: Vec<Text> =
+            Records::open(Topic::Warnings).and_then(|mut it| it.rest()).unwrap_or_default();
         Ok(Self {
             version: FORMAT,
+            warnings: warnings
+                .iter()
+                .map(|it| String::from_utf8_lossy(bytes_of(it)).into())
+                .collect(),
             comm: Comm {
                 link: name(Link::from_raw(summary.link)),
                 addresses: summary.addresses.into_iter().filter_map(address).collect(),
@@ -138,6 +147,7 @@ fn printable(text: &str) -> String {
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.warnings.iter().try_for_each(|it| writeln!(f, "WARNING:   {}", printable(it)))?;
         write!(f, "Comm VM:   link {}", self.comm.link)?;
         self.comm.addresses.iter().try_for_each(|address| write!(f, ", {address}"))?;
         writeln!(
