@@ -3,7 +3,7 @@
 
 use core::fmt::{self, Arguments, Write};
 
-use log::{Level, LevelFilter, Log, Metadata, Record};
+use log::{LevelFilter, Log, Metadata, Record};
 use postern_platform::limiter::Limiter;
 use spin::Mutex;
 
@@ -47,13 +47,7 @@ impl Log for Logger {
             return;
         }
         crate::recent_log::add(record);
-        let level = match record.level() {
-            Level::Error => "error",
-            Level::Warn => "warn",
-            Level::Info => "info",
-            Level::Debug => "debug",
-            Level::Trace => "trace",
-        };
+        let level = ["off", "error", "warn", "info", "debug", "trace"][record.level() as usize];
         let _line = LINE.lock();
         write_line(format_args!("postern: {level}: {}", record.args()));
     }

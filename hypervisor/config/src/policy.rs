@@ -2,7 +2,7 @@
 
 use crate::Expected;
 use crate::rule::Rule;
-use alloc::vec::Vec;
+use alloc::{string::String, vec::Vec};
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::{fmt, str::FromStr};
 
@@ -19,12 +19,14 @@ pub fn is_forwarder(peer: SocketAddr) -> bool {
 pub struct Policy {
     unrestricted: bool,
     rules: Vec<Rule>,
+    /// Each rule as it was typed, which is how the log and `postern status` show it.
+    words: Vec<String>,
 }
 
 impl Policy {
     /// The policy of a `trust=` without rules.
     pub fn unrestricted() -> Self {
-        Self { unrestricted: true, rules: Vec::new() }
+        Self { unrestricted: true, ..Self::default() }
     }
 
     /// Whether some `trust=` gave no rules.
@@ -40,9 +42,10 @@ impl Policy {
     /// Adds the rules of `other`.
     pub fn merge(&mut self, other: &Policy) {
         self.unrestricted |= other.unrestricted;
-        for rule in &other.rules {
+        for (rule, word) in other.rules.iter().zip(&other.words) {
             if !self.rules.contains(rule) {
                 self.rules.push(rule.clone());
+                self.words.push(word.clone());
             }
         }
     }
@@ -83,10 +86,15 @@ impl Policy {
         self.unrestricted || self.rules.iter().any(allows)
     }
 
-    /// The most bytes that the program may send in one boot: the smallest `send:`.
-    pub fn send_limit(&self) -> Option<u64> {
+    /// The most bytes that the program may send in one boot, and the rule that says so: the
+    /// smallest `send:`.
+    pub fn send_limit(&self) -> Option<(u64, &str)> {
         let limit = |rule: &Rule| if let Rule::Send(bytes) = rule { Some(*bytes) } else { None };
-        self.rules.iter().filter_map(limit).min()
+        self.rules
+            .iter()
+            .zip(&self.words)
+            .filter_map(|(it, word)| Some((limit(it)?, &**word)))
+            .min()
     }
 }
 
@@ -95,23 +103,18 @@ impl FromStr for Policy {
 
     /// Parses `RULE,RULE…`.
     fn from_str(text: &str) -> Result<Self, Expected> {
-        let rules = text.split(',').map(|rule| rule.trim().parse());
-        Ok(Self { unrestricted: false, rules: rules.collect::<Result<_, _>>()? })
+        let words: Vec<String> = text.split(',').map(|word| word.trim().into()).collect();
+        let rules = words.iter().map(|word| word.parse()).collect::<Result<_, _>>()?;
+        Ok(Self { unrestricted: false, rules, words })
     }
 }
 
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self.rules.split_first() {
-            _ if self.unrestricted => match self.send_limit() {
-                Some(bytes) => write!(f, "anywhere,{}", Rule::Send(bytes)),
-                None => f.write_str("anywhere"),
-            },
-            None => f.write_str("nowhere"),
-            Some((first, rest)) => {
-                write!(f, "{first}")?;
-                rest.iter().try_for_each(|rule| write!(f, ",{rule}"))
-            }
+        match (self.unrestricted, self.send_limit()) {
+            (true, Some((_, rule))) => write!(f, "anywhere,{rule}"),
+            (true, None) => f.write_str("anywhere"),
+            (false, _) => f.write_str(&self.words.join(",")),
         }
     }
 }

@@ -1,16 +1,16 @@
-//! One rule, as a person types it and as the log shows it. `docs/rules.md` is the reference.
+//! One rule, as a person types it. `docs/rules.md` is the reference.
 
 use crate::{Expected, values::number};
 use alloc::string::String;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use core::{fmt, ops::RangeInclusive, str::FromStr};
+use core::{ops::RangeInclusive, str::FromStr};
 
 /// Port 0 cannot be typed, so no numeric range equals this one.
 const ANY_PORT: Ports = Ports(0..=u16::MAX);
 /// The limits of DNS on a name, written with dots, and on each of its labels.
 const MAX_NAME: usize = 253;
 const MAX_LABEL: usize = 63;
-/// The units of a size, largest first.
+/// The units of a size. The last matches any text.
 const UNITS: [(&str, u64); 4] = [("G", 1 << 30), ("M", 1 << 20), ("K", 1 << 10), ("", 1)];
 
 /// One word of a program's policy.
@@ -176,54 +176,6 @@ impl Ports {
             (Some(first @ 1..), Some(last)) if first <= last => Ok(Self(first..=last)),
             _ if text == "any" => Ok(ANY_PORT),
             _ => Err("a rule to end with a port from 1 to 65535, a range LOW-HIGH, or any"),
-        }
-    }
-}
-
-impl fmt::Display for Rule {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Peer(Some(network), ports) => write!(f, "{network}:{ports}"),
-            Self::Peer(None, ports) => write!(f, "any:{ports}"),
-            Self::Host(host, ports) => write!(f, "{host}:{ports}"),
-            Self::Listen(ports) => write!(f, "listen:{ports}"),
-            Self::Dns => f.write_str("dns"),
-            Self::Send(bytes) => {
-                let whole = UNITS.into_iter().find(|(_, unit)| bytes >= unit && bytes % unit == 0);
-                let (name, unit) = whole.unwrap_or(("", 1));
-                write!(f, "send:{}{name}", bytes / unit)
-            }
-        }
-    }
-}
-
-impl fmt::Display for Host {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match &self.name {
-            name if self.is_wildcard => write!(f, "*.{name}"),
-            name if name.contains('.') => f.write_str(name),
-            name => write!(f, "{name}."),
-        }
-    }
-}
-
-impl fmt::Display for Network {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match (self.address, self.bits) {
-            (IpAddr::V4(address), Ipv4Addr::BITS) => write!(f, "{address}"),
-            (IpAddr::V4(address), bits) => write!(f, "{address}/{bits}"),
-            (IpAddr::V6(address), Ipv6Addr::BITS) => write!(f, "[{address}]"),
-            (IpAddr::V6(address), bits) => write!(f, "[{address}]/{bits}"),
-        }
-    }
-}
-
-impl fmt::Display for Ports {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match (self.0.start(), self.0.end()) {
-            _ if self.is_any() => f.write_str("any"),
-            (first, last) if first == last => write!(f, "{first}"),
-            (first, last) => write!(f, "{first}-{last}"),
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::{Extent, Relay};
 use postern_abi::ring::{Envelope, Op};
 use postern_base::errno::{EACCES, Result};
 use postern_base::refuse;
-use postern_config::{Rule, Trust};
+use postern_config::Trust;
 
 /// For any call, since its operation, arguments and lengths can spell nearly this many bytes.
 const CALL_COST: usize = 16;
@@ -36,18 +36,15 @@ impl Relay {
 
     /// How many more bytes a program may send.
     pub fn allowance(&self, caller: &Trust) -> u64 {
-        caller.policy.send_limit().map_or(u64::MAX, |it| it.saturating_sub(self.charged(caller)))
+        caller.policy.send_limit().map_or(u64::MAX, |it| it.0.saturating_sub(self.charged(caller)))
     }
 
     /// Takes all of `cost` from the program's allowance, or fails and takes nothing.
     pub(crate) fn charge(&mut self, caller: &Trust, cost: usize) -> Result<()> {
-        let Some(limit) = caller.policy.send_limit() else { return Ok(()) };
+        let Some((_, rule)) = caller.policy.send_limit() else { return Ok(()) };
         if cost as u64 > self.allowance(caller) {
-            let (used, rule) = (self.charged(caller), Rule::Send(limit));
-            refuse!(
-                "{} {cost} more bytes: it has sent {used}, and its rule is {rule}",
-                caller.path
-            );
+            let (name, used) = (&caller.path, self.charged(caller));
+            refuse!("{name} {cost} more bytes: it has sent {used}, and its rule is {rule}");
             return Err(EACCES);
         }
         *self.charges.entry(caller.path.clone()).or_default() += cost as u64;

@@ -8,7 +8,7 @@ mod peers;
 
 use crate::origin::Lines;
 use crate::{manifest::Program, settings::Settings};
-use postern_config::{Policy, Rule};
+use postern_config::Rule;
 use serde::Serialize;
 use std::fmt;
 
@@ -88,16 +88,16 @@ impl Audit {
 impl Report {
     fn of(program: &Program, lines: &Lines) -> Self {
         let to_whom = peers::findings(lines);
-        let limits = lines
-            .rules
-            .iter()
-            .filter_map(|(line, rule)| Some((rule.parse::<Policy>().ok()?.send_limit()?, *line)));
+        let limits = lines.rules.iter().filter_map(|(line, rule)| match rule.parse() {
+            Ok(Rule::Send(bytes)) => Some((bytes, *line, rule.as_str())),
+            _ => None,
+        });
         let limit = limits.min();
         Self {
             path: program.path.to_string_lossy().into_owned(),
             line: lines.path,
             anywhere: to_whom.iter().any(|finding| finding.anywhere),
-            send_limit: limit.map(|(bytes, _)| bytes),
+            send_limit: limit.map(|(bytes, ..)| bytes),
             to_whom,
             what: inputs::findings(program, lines),
             how_much: amount(limit, lines),
@@ -105,13 +105,12 @@ impl Report {
     }
 }
 
-fn amount(limit: Option<(u64, usize)>, lines: &Lines) -> Finding {
-    let Some((bytes, line)) = limit else {
+fn amount(limit: Option<(u64, usize, &str)>, lines: &Lines) -> Finding {
+    let Some((bytes, line, rule)) = limit else {
         let line = lines.rules.first().map_or(lines.path, |rule| rule.0);
         return Finding::new("unlimited", line, "There is no limit.")
             .narrow(r#"beside the rules that name its peers, add one such as "send:10M""#);
     };
-    let rule = Rule::Send(bytes);
     let text = format!(
         "At most {bytes} bytes ({rule}) in each boot. The kernel can restart the machine for more."
     );

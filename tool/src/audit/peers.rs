@@ -15,7 +15,7 @@ const LOOKUPS: &str = "Whoever runs a name server: data fits in the names that i
 
 pub fn findings(lines: &Lines) -> Vec<Finding> {
     let each = lines.rules.iter().filter_map(|(line, rule)| match rule.parse() {
-        Ok(rule) => finding(&rule, *line),
+        Ok(parsed) => finding(&parsed, rule, *line),
         // Of all that a configuration accepts, only "anywhere" is no rule to the hypervisor.
         Err(_) => {
             let text = "Anyone, on any port, and anyone may connect to it.";
@@ -30,13 +30,15 @@ pub fn findings(lines: &Lines) -> Vec<Finding> {
     findings
 }
 
-fn finding(rule: &Rule, line: usize) -> Option<Finding> {
+/// `rule` is the text that `parsed` was made from.
+fn finding(parsed: &Rule, rule: &str, line: usize) -> Option<Finding> {
+    let (peer, port) = rule.rsplit_once(':').unwrap_or_default();
     let anywhere = |kind, text: String, by: &str| {
         Finding::new(kind, line, text).anywhere().narrow(format!("replace \"{rule}\" by {by}"))
     };
     let by_hosts = format!("a rule for each host, such as {RULE:?}");
     let by_names = format!("{by_hosts}, which allows the lookup of that name alone");
-    Some(match rule {
+    Some(match parsed {
         Rule::Send(_) => return None,
         Rule::Dns => anywhere("dns", format!("{LOOKUPS}."), &by_names),
         Rule::Listen(ports) => {
@@ -49,11 +51,11 @@ fn finding(rule: &Rule, line: usize) -> Option<Finding> {
             anywhere("any-address", format!("Anyone, on {}.", describe(ports)), &by_hosts)
         }
         Rule::Peer(Some(network), ports) if is_wide(network) => {
-            let text = format!("Anyone with an address in {network}, on {}.", describe(ports));
+            let text = format!("Anyone with an address in {peer}, on {}.", describe(ports));
             anywhere("wide-network", text, &by_hosts)
         }
         Rule::Peer(Some(network), ports) if is_group(network.address) => {
-            let text = format!("Anyone who listens to {network}, on {}.", describe(ports));
+            let text = format!("Anyone who listens to {peer}, on {}.", describe(ports));
             anywhere("group", text, &by_hosts)
         }
         Rule::Host(Host { name, is_wildcard: true }, ports) => {
@@ -62,26 +64,26 @@ fn finding(rule: &Rule, line: usize) -> Option<Finding> {
                  data fits in the names that it looks up.",
                 describe(ports)
             );
-            let by = format!("a rule for each host, such as \"files.{name}:{ports}\"");
+            let by = format!("a rule for each host, such as \"files.{name}:{port}\"");
             anywhere("wildcard", text, &by)
         }
         Rule::Peer(_, ports) | Rule::Host(_, ports) if reaches_name_server(rule, ports) => {
             anywhere("dns", format!("{LOOKUPS}, and {rule} reaches a resolver."), &by_names)
         }
-        Rule::Host(host, ports) => {
+        Rule::Host(_, ports) => {
             let text = format!(
-                "{host} on {}, at the addresses that the comm VM gives for it, and any other site \
+                "{peer} on {}, at the addresses that the comm VM gives for it, and any other site \
                  that shares them. Name servers see that name alone.",
                 describe(ports)
             );
             with_fewer_ports(Finding::new("host", line, text), ports)
         }
         Rule::Peer(Some(network), ports) if host_bits(network) == 0 => {
-            let text = format!("{network}, on {}.", describe(ports));
+            let text = format!("{peer}, on {}.", describe(ports));
             with_fewer_ports(Finding::new("address", line, text), ports)
         }
-        Rule::Peer(Some(network), ports) => {
-            let text = format!("Every machine in {network}, on {}.", describe(ports));
+        Rule::Peer(Some(_), ports) => {
+            let text = format!("Every machine in {peer}, on {}.", describe(ports));
             Finding::new("subnet", line, text).narrow(format!("replace \"{rule}\" by {by_hosts}"))
         }
     })
@@ -101,8 +103,8 @@ fn is_single(ports: &Ports) -> bool {
 fn describe(ports: &Ports) -> String {
     match ports {
         _ if ports.is_any() => "any port".into(),
-        _ if is_single(ports) => format!("port {ports}"),
-        _ => format!("ports {ports}"),
+        _ if is_single(ports) => format!("port {}", ports.0.start()),
+        _ => format!("ports {}-{}", ports.0.start(), ports.0.end()),
     }
 }
 
@@ -120,14 +122,14 @@ fn is_group(address: IpAddr) -> bool {
 
 /// Whether the rule is plainly for a resolver, or covers the comm VM's forwarder. Linux takes the
 /// unspecified address for loopback.
-fn reaches_name_server(rule: &Rule, ports: &Ports) -> bool {
+fn reaches_name_server(rule: &str, ports: &Ports) -> bool {
     let own: [IpAddr; 4] = [
         Ipv4Addr::LOCALHOST.into(),
         Ipv4Addr::UNSPECIFIED.into(),
         Ipv6Addr::LOCALHOST.into(),
         Ipv6Addr::UNSPECIFIED.into(),
     ];
-    let policy: Policy = rule.to_string().parse().unwrap_or_default();
+    let policy: Policy = rule.parse().unwrap_or_default();
     is_single(ports) && NAME_SERVER_PORTS.contains(ports.0.start())
         || own.into_iter().any(|address| policy.allows_peer(address, Some(DNS_PORT)))
 }

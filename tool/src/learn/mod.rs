@@ -15,7 +15,6 @@ use activity::{Activity, Run};
 use anyhow::{Context, Result, ensure};
 use files::{Files, Sorter};
 use network::{Sockets, Traffic};
-use postern_config::Rule;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
@@ -86,11 +85,9 @@ impl Table {
         }
         let rules = traffic.rules(&mut notes);
         ensure!(!rules.is_empty(), "{program:?} used only raw sockets, which no rule allows");
-        let limit = Rule::Send(
-            traffic.sent.saturating_mul(RUNS_IN_A_BOOT).div_ceil(MIB).max(1).saturating_mul(MIB),
-        );
+        let limit = traffic.sent.saturating_mul(RUNS_IN_A_BOOT).div_ceil(MIB).max(1);
         notes.push(format!(
-            "It sent {} bytes. To limit what it sends in a boot, add a rule such as \"{limit}\".",
+            "It sent {} bytes. To limit what it sends in a boot, add a rule such as \"send:{limit}M\".",
             traffic.sent
         ));
         let opened: Vec<_> = runs.iter().flat_map(|run| &run.opened).collect();

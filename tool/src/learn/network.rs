@@ -2,7 +2,7 @@
 
 use super::dns::{self, Answer};
 use super::trace::{self, Call};
-use postern_config::Rule;
+use postern_config::{Host, Rule};
 use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
@@ -208,8 +208,9 @@ impl Traffic {
 /// A name is the program's or a server's word, so it counts only if it makes a rule for one host.
 fn host_rule(name: &str, port: &str) -> Option<String> {
     match format!("{name}.:{port}").parse() {
-        Ok(Rule::Host(host, ports)) if !host.is_wildcard => {
-            Some(Rule::Host(host, ports).to_string())
+        Ok(Rule::Host(Host { name, is_wildcard: false }, _)) => {
+            let dot = if name.contains('.') { "" } else { "." };
+            Some(format!("{name}{dot}:{port}"))
         }
         _ => None,
     }
