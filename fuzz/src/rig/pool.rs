@@ -84,6 +84,11 @@ pub fn used() -> usize {
     POOL.with_borrow(|pool| pool.used)
 }
 
+/// How often a page has been freed.
+pub fn freed() -> u32 {
+    POOL.with_borrow(|pool| pool.changes.iter().map(|changes| changes / 2).sum())
+}
+
 /// The bytes, other than pages, that this host thread has allocated and not freed.
 pub fn object_bytes() -> isize {
     OBJECT_BYTES.get()

@@ -2,7 +2,7 @@
 
 use crate::remote::{DATAGRAM, STREAM, socket};
 use crate::*;
-use postern_abi::bundle::{Bundle, Image, Program};
+use postern_abi::bundle::{Bundle, Image, Program, Segment};
 use postern_fuzz::rig::Link;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -174,16 +174,19 @@ fn a_relocatable_program_lies_somewhere_else_each_time() {
 
 #[test]
 fn a_segment_holds_its_part_of_the_file_and_then_zeros() {
-    let mut pages = sample();
-    let bytes = pages.as_mut_bytes();
-    let bundle = Bundle::parse(bytes).unwrap();
-    let offset =
-        bundle.segments(&bundle.programs[0].image).as_ptr() as usize - bytes.as_ptr() as usize;
-    let (code, _) = postern_abi::bundle::Segment::mut_from_prefix(&mut bytes[offset..]).unwrap();
-    code.file_size = 1;
-    sign(bytes);
-    let trust = postern_config::Config::parse(&format!("trust={PLAIN}")).unwrap().trust;
-    assert_eq!(Machine::with(pages, &trust, Link::new(1)).plain().load(CODE, 2), [0x0f, 0]);
+    for (memory_size, second_byte) in [(2, 0), (1, 0x05)] {
+        let mut pages = sample();
+        let bytes = pages.as_mut_bytes();
+        let bundle = Bundle::parse(bytes).unwrap();
+        let segments = bundle.segments(&bundle.programs[0].image);
+        let offset = segments.as_ptr() as usize - bytes.as_ptr() as usize;
+        let ([code, data], _) = <[Segment; 2]>::mut_from_prefix(&mut bytes[offset..]).unwrap();
+        (code.file_size, code.memory_size, data.memory_size) = (1, memory_size, 0);
+        sign(bytes);
+        let trust = postern_config::Config::parse(&format!("trust={PLAIN}")).unwrap().trust;
+        let machine = Machine::with(pages, &trust, Link::new(1));
+        assert_eq!(machine.plain().load(CODE, 2), [0x0f, second_byte]);
+    }
 }
 
 #[test]
@@ -264,4 +267,56 @@ fn another_program_gets_only_the_sockets_that_suit_its_rules() {
         };
         assert_eq!([5, 6].map(is_remote), kept);
     }
+}
+
+#[test]
+fn what_is_not_sealed_is_the_kernels_to_refuse() {
+    let machine = machine();
+    let thread = machine.plain();
+    open(&thread, "/dev/random", 0, &[5]);
+    let [config, other] = [string(&thread, DATA + 2, CONFIG), string(&thread, DATA + 64, "/tmp/a")];
+    let calls: [(u32, &[u64]); 4] = [
+        (__NR_fcntl, &[0, F_SETFD.into()]),
+        (__NR_newfstatat, &[5, other, BUFFER]),
+        (__NR_chmod, &[config]),
+        (__NR_connect, &[0, DATA, 20]),
+    ];
+    for (number, args) in calls {
+        assert_eq!(thread.call(number, args, &[failure(EPERM)]), failure(EPERM));
+    }
+    // No call moves more than Linux's limit.
+    let vector = thread.put(DATA, &[BUFFER, 1 << 40]);
+    assert_eq!(
+        [
+            thread.call(__NR_write, &[5, BUFFER, 1 << 40], &[]),
+            thread.call(__NR_writev, &[5, vector, 1], &[])
+        ],
+        [0x7fff_f000; 2]
+    );
+}
+
+#[test]
+fn a_descriptor_that_is_closed_during_a_call_stays_free() {
+    let machine = machine();
+    let thread = machine.plain();
+    let other = thread.spawn(THREAD);
+    local(&thread, __NR_read, &[0, BUFFER, 1]);
+    other.call(__NR_close, &[0], &[0]);
+    thread.answer(1);
+    assert_eq!(open(&thread, "/tmp/a", 0, &[0]), 0);
+}
+
+#[test]
+fn a_relative_folder_in_the_open_list_is_not_left_by_dots() {
+    let mut pages = sample();
+    let bytes = pages.as_mut_bytes();
+    bytes[bytes.windows(6).position(|it| it == b"/srv/\0").unwrap()] = b'x';
+    sign(bytes);
+    let trust = postern_config::Config::parse(&format!("trust={PINNED}")).unwrap().trust;
+    let machine = Machine::with(pages, &trust, Link::new(1));
+    let thread = machine.start(PINNED, &["a", "--safe"], &[]).unwrap();
+    assert_eq!(
+        [open(&thread, "xsrv/a", 0, &[5]), open(&thread, "xsrv/../a", 0, &[])],
+        [5, failure(EACCES)]
+    );
 }

@@ -70,6 +70,7 @@ fn a_handler_starts_as_a_function_does_with_clean_state() {
         (it.registers.rflags, it.vector.0[MXCSR]) = (it.registers.rflags | DIRECTION, 0)
     });
     set_rsp(&thread, STACK + 3);
+    thread.change(|it| it.registers.rdi = 0);
     let (rsp, registers) = (enter(&thread).unwrap(), thread.registers());
     assert_eq!(
         [registers.rip, registers.rdi, rsp % 16, registers.rflags],
@@ -237,5 +238,21 @@ fn an_exception_is_its_signal_and_kills_if_that_is_blocked() {
             [signal.into(), STACK + skipped]
         );
         assert_eq!(raise().asks(Op::Die).args[0], signal.into());
+    }
+}
+
+#[test]
+fn a_first_frame_must_lie_within_the_alternate_stack_too() {
+    for (start, survives) in [(STACK, true), (u64::MAX, false)] {
+        let machine = machine();
+        let thread = machine.plain();
+        set_action(&thread, SIGUSR1, HANDLER, SA_ONSTACK);
+        // The second wraps around, and so ends in writable memory.
+        thread.call(
+            __NR_sigaltstack,
+            &[thread.put(DATA, &[start, 0, (STACK + SIZE).wrapping_sub(start)])],
+            &[],
+        );
+        assert_eq!(enter(&thread).is_some(), survives);
     }
 }

@@ -21,6 +21,7 @@ mod start;
 mod threads;
 mod transfers;
 mod unix;
+mod view_edges;
 
 use linux_raw_sys::general::*;
 use postern_abi::lane::{Op, Request};

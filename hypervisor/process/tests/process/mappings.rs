@@ -250,3 +250,37 @@ fn a_call_that_finds_no_page_to_write_to_fails_for_lack_of_memory() {
     pool::set_limit(0);
     assert_eq!(thread.call(__NR_getrandom, &[DATA + DATA_SIZE / 2, 1], &[]), failure(ENOMEM));
 }
+
+#[test]
+fn adjacent_mappings_shrink_as_one_and_leave_no_translation() {
+    let machine = machine();
+    let thread = machine.plain();
+    for page in [FREE, FREE + PAGE] {
+        thread.put(map(&thread, page, 1, FIXED) as u64, &1u8);
+    }
+    assert_eq!(thread.call(__NR_mremap, &[FREE, 2 * PAGE, PAGE], &[]), FREE as i64);
+    assert!(thread.access(Action::Load(FREE + PAGE, 1)).is_none());
+}
+
+#[test]
+fn new_page_tables_are_kept_and_a_vast_range_is_unmapped_at_once() {
+    const FAR: u64 = 1 << 45;
+    let machine = machine();
+    let thread = machine.plain();
+    map(&thread, FAR, 1, FIXED);
+    let freed = pool::freed();
+    thread.put(FAR, &1u8);
+    assert_eq!(pool::freed(), freed);
+    assert_eq!(thread.call(__NR_munmap, &[FAR / 2, FAR], &[]), 0);
+    assert!(thread.access(Action::Load(FAR, 1)).is_none());
+}
+
+#[test]
+fn a_shared_files_offset_is_the_twins_affair() {
+    let machine = machine();
+    let thread = machine.plain();
+    let args = [FREE, PAGE, READ_WRITE, (MAP_SHARED | MAP_FIXED).into(), 6, PAGE];
+    assert_eq!(thread.begin(__NR_mmap, &args).asks(Op::Call).args[5], PAGE);
+    thread.show(thread.answer(0x10_0000).asks(Op::Pin).args[0], &[0u64; 2]);
+    assert_eq!((thread.answer(1), thread.get::<u8>(FREE)), (Returns(FREE as i64), 0));
+}

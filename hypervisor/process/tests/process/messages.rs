@@ -294,3 +294,63 @@ fn sendfile_sends_as_much_of_a_file_as_it_is_asked_to() {
         assert_eq!(thread.call(__NR_sendfile, &[5, 6, thread.put(offset, &start), 1], &[]), result);
     }
 }
+
+#[test]
+fn a_write_that_fills_the_window_returns_and_a_spin_takes_the_answer() {
+    let machine = machine();
+    let (thread, link) = (machine.plain(), &machine.link);
+    let read = stream(&thread);
+    map_large(&thread);
+    for length in [PAYLOAD, PAYLOAD, PAYLOAD, PAYLOAD, 0] {
+        assert_eq!(thread.call(__NR_write, &[5, LARGE, length], &[]), length as i64);
+    }
+    link.comm.offer(&link.fill_pocket(&read, b"x", 1));
+    assert_eq!(thread.call(__NR_read, &[5, BUFFER, 1], &[]), 1);
+}
+
+#[test]
+fn bytes_that_were_left_out_of_a_send_are_sent_again() {
+    for (kind, length, is_repeated) in [(STREAM, 1, true), (STREAM, 0, false), (DATAGRAM, 1, false)]
+    {
+        let machine = machine();
+        let thread = machine.plain();
+        socket(&thread, kind, 5);
+        let call = thread
+            .begin(__NR_sendto, &[5, BUFFER, length, 0, thread.put(NAME, &address(PEER)[..]), 16]);
+        assert_eq!(exchange(&thread, call, (&[], 0), 0).1 != Returns(0), is_repeated);
+    }
+}
+
+#[test]
+fn the_hypervisors_reply_to_a_lookup_is_not_in_the_error_queue() {
+    const QUERY: &[u8] = b"id\0\0\0\x01\0\0\0\0\0\0\x01b\0\0\x01\0\x01";
+    let machine = Machine::new(&format!("trust={PLAIN}@a.test:80"));
+    let (thread, length) = (datagram_socket(&machine), QUERY.len() as u64);
+    let name = thread.put(NAME, &address("127.0.0.1:53")[..]);
+    thread.call(__NR_sendto, &[5, thread.put(BUFFER, QUERY), length, 0, name, 16], &[]);
+    let errors = thread.begin(__NR_recvfrom, &[5, BUFFER, 99, MSG_ERRQUEUE.into()]);
+    assert_eq!(exchange(&thread, errors, (&[], failure(EAGAIN)), 0).1, Returns(failure(EAGAIN)));
+    assert_eq!(thread.call(__NR_read, &[5, BUFFER, 99], &[]), length as i64);
+}
+
+#[test]
+fn an_heir_reads_nothing_from_a_stream_that_was_redirected_past_its_rules() {
+    let machine = Machine::new(&format!("trust={PLAIN}@any:80 trust={OTHER}@{PEER}"));
+    let (parent, link) = (machine.plain(), &machine.link);
+    socket(&parent, [2, (SOCK_STREAM | O_NONBLOCK).into()], 5);
+    let connect = |peer, ready: u32| {
+        let call = parent.begin(__NR_connect, &[5, parent.put(NAME, &address(peer)[..]), 16]);
+        parent.forward(&call.asks(Op::Relay));
+        let answer = link.fill_store(&link.comm.take_one(), &[], failure(EINPROGRESS));
+        link.comm.submit(&ring::Entry { ready: ready as u16, ..answer }).unwrap();
+        parent.answer(0);
+    };
+    connect(PEER, POLLERR);
+    let heir = crate::files::exec(&parent.spawn(SIGCHLD), OTHER, "");
+    connect("10.0.0.2:80", POLLOUT);
+    link.answer(&link.comm.take_one(), 1);
+    assert_eq!(
+        [&heir, &parent].map(|it| it.call(__NR_read, &[5, BUFFER, 1], &[])),
+        [failure(EACCES), 1]
+    );
+}

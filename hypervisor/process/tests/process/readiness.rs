@@ -129,3 +129,19 @@ fn a_time_out_is_shown_and_its_address_is_not() {
         local(&thread, __NR_epoll_pwait2, &[EPOLL, BUFFER, 1, thread.put(DATA, &[5u64, 6])]);
     assert_eq!(thread.shown::<[u64; 2]>(request.args[3]), [5, 6]);
 }
+
+#[test]
+fn select_counts_no_more_than_the_kernel_does() {
+    let machine = machine();
+    let thread = machine.plain();
+    assert_eq!(thread.call(__NR_select, &[64, thread.put(DATA, &u64::MAX), 0, 0, BUFFER], &[0]), 0);
+}
+
+#[test]
+fn an_inherited_epoll_keeps_its_registrations_once_it_is_known() {
+    let machine = machine();
+    let thread = machine.plain();
+    let key = register(&thread, EPOLL_CTL_ADD, 1, EPOLLIN, 0);
+    thread.call(__NR_fcntl, &[EPOLL, F_GETFD.into()], &[0]);
+    assert_eq!(wait(&thread, &[(EPOLLIN, key)]), [(EPOLLIN, 1)]);
+}

@@ -174,3 +174,12 @@ fn a_passed_descriptor_closes_on_exec_if_linux_would_close_it() {
     let next = crate::files::exec(&thread, PLAIN, "");
     assert_eq!([5, 6, 7].map(|it| pass(&next, 0, SCM_RIGHTS, it)), [false, true, true]);
 }
+
+#[test]
+fn a_long_name_is_cut_and_no_other_call_is_taken_for_an_option() {
+    let machine = machine();
+    let thread = machine.plain();
+    assert_eq!(thread.call(__NR_listen, &[0, SOL_SOCKET.into(), SO_PEERPIDFD.into()], &[0]), 0);
+    let header = thread.put(HEADER, &[NAME, 200, 0, 0, 0, 0, 0]);
+    assert_eq!(thread.shown::<u32>(local(&thread, __NR_sendmsg, &[0, header]).args[1] + 8), 128);
+}

@@ -5,7 +5,9 @@ use linux_raw_sys::net::*;
 use postern_abi::lane::MAX_THREADS;
 use postern_abi::ring::{Envelope, Header, MAX_PAYLOAD, MAX_SOCKETS};
 use postern_base::errno::*;
-use postern_fuzz::rig::pool;
+use postern_base::window::Window;
+use postern_fuzz::rig::{Ram, pool};
+use postern_relay::{Ring, Side};
 use std::mem::offset_of;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -132,4 +134,66 @@ fn a_guest_is_interrupted_for_new_entries_unless_it_is_draining() {
     });
     // The last finds the ring full.
     assert_eq!(interrupts, [1, 0, 0]);
+}
+
+#[test]
+fn what_no_rule_is_about_goes_to_the_comm_vm() {
+    let bench = Bench::new(&format!("{PEER},[2001:db8::1]:80"));
+    let (datagram, name) = (bench.socket(Kind::Udp), address("[2001:db8::1]:80"));
+    for op in [Op::Listen, Op::Accept] {
+        assert!(bench.save(Call::new(op, datagram)).is_ok());
+    }
+    bench.call(bench.with_input(Op::Connect, datagram, &name)).unwrap();
+    let (_, request) =
+        bench.forward(bench.with_input(Op::Send, datagram, &envelope(&[], &[], b"x"))).unwrap();
+    assert_eq!(bench.link.input(&request), Ok(envelope(&name, &[], b"x")));
+
+    // Only a datagram can be finished by another holder.
+    let (stream, _) = bench.stream();
+    assert!(bench.link.relay().suits(stream, &bench.trust.policy));
+    let send = bench.with_input(Op::Send, stream, &envelope(&[], &[], b"x"));
+    assert_eq!(bench.call(Call { args: [MSG_MORE as i32, 0, 0], ..send }), Ok(0));
+}
+
+#[test]
+fn an_answer_without_bytes_leaves_the_pocket_to_the_next() {
+    let bench = Bench::new(PEER);
+    let (_, request) = bench.forward(Call::new(Op::Shutdown, bench.socket(Kind::Udp))).unwrap();
+    bench.link.fill_pocket(&request, b"x", 1);
+    bench.link.answer(&request, 0);
+    assert_eq!(bench.link.comm.ram.get::<Header>(0).output_pocket_is_full, 1);
+}
+
+/// A ring whose guest makes room for one entry just before `backlog` is first set.
+struct Racing(Ram);
+
+impl Window for Racing {
+    fn read(&self, offset: usize, into: &mut [u8]) {
+        self.0.read(offset, into);
+    }
+
+    fn write(&self, offset: usize, from: &[u8]) {
+        self.0.write(offset, from);
+    }
+
+    fn load(&self, offset: usize) -> u32 {
+        self.0.load(offset)
+    }
+
+    fn store(&self, offset: usize, value: u32) {
+        if (offset, value) == (offset_of!(Header, backlog), 1) {
+            self.0.store(offset_of!(Header, deliver_head), 1);
+        }
+        self.0.store(offset, value);
+    }
+}
+
+#[test]
+fn room_that_a_guest_makes_before_it_sees_the_backlog_is_used() {
+    let link = Link::unregistered(1);
+    let ring = Ring::new(Box::new(Racing(link.compute.ram.clone())), 1, Box::new(|| ()));
+    link.relay().register(Side::Compute, ring).unwrap();
+    (0..2).for_each(|_| link.compute.submit(&Entry::default()).unwrap());
+    let Header { deliver_tail, backlog, .. } = link.compute.ram.get(0);
+    assert_eq!((deliver_tail, backlog), (2, 0));
 }

@@ -3,6 +3,7 @@
 mod answers;
 mod cap;
 mod dns;
+mod edges_of_lookups;
 mod limits;
 mod lookups;
 mod pockets;

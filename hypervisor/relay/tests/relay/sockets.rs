@@ -12,7 +12,7 @@ const WRITABLE: u32 = POLLOUT | POLLWRNORM;
 
 impl Bench {
     /// What the compute VM's `poll` finds.
-    fn polled(&self, socket: SocketId) -> u32 {
+    pub fn polled(&self, socket: SocketId) -> u32 {
         self.link.compute.ram.get::<u16>(READINESS_OFFSET + 2 * socket.0 as usize).into()
     }
 
@@ -29,7 +29,7 @@ impl Bench {
 
     /// Makes a call that the comm VM answers with this result, and with no bit of readiness.
     /// Returns the comm VM's number for the socket.
-    fn unready(&self, call: Call, result: i64) -> u32 {
+    pub fn unready(&self, call: Call, result: i64) -> u32 {
         let (saved, request) = self.forward(call).unwrap();
         self.link
             .comm
@@ -39,12 +39,12 @@ impl Bench {
         request.socket
     }
 
-    fn close(&self, socket: SocketId) {
+    pub fn close(&self, socket: SocketId) {
         self.link.relay().close(socket);
         self.link.answer(&self.link.comm.take_one(), 0);
     }
 
-    fn listener(&self) -> SocketId {
+    pub fn listener(&self) -> SocketId {
         let socket = self.socket(Kind::Tcp);
         self.call(self.with_input(Op::Bind, socket, &address("0.0.0.0:80"))).unwrap();
         assert!(!self.link.relay().has_no_caller(socket));
@@ -282,4 +282,33 @@ fn status_counts_a_sockets_bytes() {
     bench.write(socket, b"four").unwrap();
     let (_, record) = bench.link.relay().describe(0).unwrap();
     assert_eq!((record.received, record.sent), (3, 4));
+}
+
+#[test]
+fn a_connection_that_is_dissolved_is_no_stream() {
+    for result in [0, failure(EINPROGRESS)] {
+        let bench = Bench::new(PEER);
+        let socket = bench.socket(Kind::Tcp);
+        bench.unready(bench.with_input(Op::Connect, socket, &address(PEER)), failure(EINPROGRESS));
+        assert!(!bench.link.relay().has_no_caller(socket));
+        bench.exchange(bench.with_input(Op::Connect, socket, &[0; 16]), &[], result).ok();
+        assert_eq!(
+            (bench.state(socket), bench.polled(socket)),
+            (Some(State::Open), READABLE | WRITABLE)
+        );
+        assert!(!bench.link.relay().is_stream(socket));
+    }
+}
+
+#[test]
+fn the_numbers_of_lost_sockets_come_back() {
+    let bench = Bench::new(PEER);
+    let lost = bench.socket(Kind::Udp);
+    bench.link.relay().lose_comm();
+    bench.link.relay().close(lost);
+    bench.link.comm.restart();
+    for _ in 0..MAX_SOCKETS {
+        bench.socket(Kind::Udp);
+        bench.link.compute.take();
+    }
 }
