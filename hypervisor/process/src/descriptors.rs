@@ -47,7 +47,7 @@ pub struct OpenFile {
     pub flags: u32,
     /// In bytes, or for a folder in entries.
     pub position: Cell<u64>,
-    /// Whether the twin has this folder open too, and not only a placeholder.
+    /// Whether the twin has this folder open for reading, and not only as a placeholder.
     pub is_real: bool,
     /// How many unsealed entries the twin has read from it.
     pub unsealed_seen: Cell<u64>,

@@ -96,11 +96,11 @@ impl Thread {
         if !self.has_view() {
             return self.call_by_shape(number, args).await;
         }
-        let found = match number {
+        let node = match number {
             __NR_fchdir => self.find(args[0], 0, AT_EMPTY_PATH)?,
             _ => self.find(HERE, args[0], 0)?,
         };
-        if let Some(node) = found.existing()? {
+        if let Some(node) = node {
             require(node.is_folder(), ENOTDIR)?;
             if number != __NR_chroot {
                 return self.enter(node).await;
@@ -108,9 +108,7 @@ impl Thread {
             // Its files would get new names, which the bundle does not know.
             require(node.kind() != Kind::Folder, EPERM)?;
         }
-        let target =
-            if number == __NR_fchdir { args[0] } else { found.path.lend(&self.lane)?.address };
-        self.lane.call(number, &[target], 0).await?;
+        self.call_by_shape(number, args).await?;
         self.process.folder.set(None);
         let area = self.lane.reserve(PATH_MAX as usize)?;
         if self.lane.step(__NR_getcwd, &[area.address, PATH_MAX.into()], ANY).await.is_ok() {
@@ -137,8 +135,8 @@ impl Thread {
     pub fn note_folder(&self, told: &[u8]) {
         let path = strings(told).next().filter(|path| path.starts_with(b"/"));
         if let (Some(path), true, None) = (path, self.has_view(), self.sealed_folder()) {
-            let found = self.resolve(HERE, Path::new(path), 0);
-            self.process.folder.set(found.map_or(Some(Place::default()), |it| it.place));
+            let place = self.resolve(HERE, &Path::new(path), 0);
+            self.process.folder.set(place.unwrap_or(Some(Place::default())));
         }
     }
 

@@ -5,10 +5,6 @@ use crate::memory::Memory;
 use alloc::vec::Vec;
 use linux_raw_sys::general::PATH_MAX;
 use postern_base::errno::{ENAMETOOLONG, Result};
-use postern_base::frame;
-
-/// The heap's reserve has room for a few paths of this length in every thread.
-const SHORT: usize = 256;
 
 /// A path with its NUL.
 pub struct Path(Vec<u8>);
@@ -28,11 +24,7 @@ impl Path {
         self.0.strip_suffix(&[0]).unwrap_or_default()
     }
 
-    /// Lays the path out for the twin. The caller may hold it while it waits, so a long one needs room.
     pub fn lend(&self, lane: &Lane) -> Result<Area> {
-        if self.0.len() > SHORT {
-            frame::require_room()?;
-        }
         lane.keep(self.0.as_slice())
     }
 

@@ -42,7 +42,7 @@ impl Thread {
             __NR_renameat | __NR_renameat2 => (arg2, arg3, EROFS),
             _ => return Ok(()),
         };
-        let new = self.find(directory, new, ITSELF)?.node();
+        let new = self.look_up(directory, new, ITSELF)?;
         new.map_or(Ok(()), |it| Err(if it.kind() == Kind::Absent { EROFS } else { if_taken }))
     }
 
@@ -65,7 +65,7 @@ impl Thread {
             | __NR_fsync | __NR_fdatasync | __NR_syncfs => (arg0, 0, AT_EMPTY_PATH),
             _ => return Ok(None),
         };
-        self.find(directory, path, flags)?.existing()
+        self.find(directory, path, flags)
     }
 
     fn act_on_sealed(&self, number: u32, buffer: u64) -> Result<u64> {

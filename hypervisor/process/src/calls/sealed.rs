@@ -1,7 +1,7 @@
 //! Opening and reading: a sealed file comes from the bundle, and any other from the kernel.
 
 use super::path::Path;
-use super::view::HERE;
+use super::view::{HERE, Place};
 use crate::buffers::Buffers;
 use crate::descriptors::{Description, MAX_DESCRIPTOR, OpenFile};
 use crate::lane::{ANY, RESTART};
@@ -85,7 +85,7 @@ impl Thread {
     pub fn may_use_socket(&self, path: Path, binds: bool) -> Result<()> {
         let normal = path.normal();
         if self.has_view() && !normal.is_empty() {
-            let node = self.resolve(HERE, path, 0)?.node();
+            let node = self.resolve(HERE, &path, 0)?.and_then(Place::sealed);
             require(node.is_none(), if binds { EROFS } else { ENOENT })?;
         }
         self.may_open(&normal)
@@ -99,23 +99,24 @@ impl Thread {
         }
         let is_itself = flags & O_NOFOLLOW != 0 || flags & EXCLUSIVE == EXCLUSIVE;
         let at_flags = if is_itself && self.has_view() { AT_SYMLINK_NOFOLLOW } else { 0 };
-        let path = Path::read(&self.memory(), path)?;
-        let (normal, closes) = (path.normal(), flags & O_CLOEXEC != 0);
-        let found = self.resolve(directory, path, at_flags)?;
-        let is_ancestor = found.node().is_some_and(|it| it.kind() == Kind::Ancestor);
+        let node = self.look_up(directory, path, at_flags)?;
+        let is_ancestor = node.is_some_and(|it| it.kind() == Kind::Ancestor);
         // A temporary file in an ancestor is as unsealed as any other file there.
-        let node = found.node().filter(|_| !is_ancestor || flags & __O_TMPFILE == 0);
+        let node = node.filter(|_| !is_ancestor || flags & __O_TMPFILE == 0);
         node.map_or(Ok(()), |node| check_open(&node, flags))?;
+        // The path is read for each use, since the heap's reserve cannot hold it for every thread that waits.
+        let (read, closes) = (|| Path::read(&self.memory(), path), flags & O_CLOEXEC != 0);
         let open_in_kernel = async || {
-            self.may_open(&normal)?;
+            self.may_open(&read()?.normal())?;
             let mode = if flags & (O_CREAT | __O_TMPFILE) == 0 { 0 } else { mode };
-            let args = [directory, found.path.lend(&self.lane)?.address, flags.into(), mode];
+            let args = [directory, read()?.lend(&self.lane)?.address, flags.into(), mode];
             self.lane.call(__NR_openat, &args, MAX_DESCRIPTOR).await
         };
+        let is_random = matches!(&*read()?.normal(), b"/dev/urandom" | b"/dev/random");
         let description = match node {
             Some(node) => Description::sealed(node, flags, false),
-            None if self.is_in_loader() => return self.refuse_library(&found.path).await,
-            None if normal == b"/dev/urandom" || normal == b"/dev/random" => Description::Random,
+            None if self.is_in_loader() => return self.refuse_library(&read()?).await,
+            None if is_random => Description::Random,
             None => {
                 let descriptor = open_in_kernel().await?;
                 return self.descriptors().add(descriptor, Description::Local, closes);
@@ -132,11 +133,17 @@ impl Thread {
                 Err(errno) => require(errno != RESTART && ancestor.child_count > 2, errno)?,
             }
         }
-        // Each thread may wait with long paths, which the heap's reserve cannot hold.
-        drop((normal, found));
-        // Any descriptor will do to keep the number taken. This one is always ready.
-        let args = [1, (flags & (O_CLOEXEC | O_NONBLOCK)).into()];
-        let placeholder = self.lane.step(__NR_eventfd2, &args, MAX_DESCRIPTOR).await;
+        // Any descriptor keeps the number taken, and an eventfd is always ready. For a folder, the
+        // kernel needs its own, to resolve the names that lead from there out of the view.
+        let kept = u64::from(flags & (O_CLOEXEC | O_NONBLOCK));
+        let (number, args) = match node {
+            Some(it) if it.is_folder() => (
+                __NR_openat,
+                [directory, read()?.lend(&self.lane)?.address, kept | u64::from(O_PATH)],
+            ),
+            _ => (__NR_eventfd2, [1, kept, 0]),
+        };
+        let placeholder = self.lane.step(number, &args, MAX_DESCRIPTOR).await;
         self.add_sealed(placeholder, description, closes).await
     }
 

@@ -2,7 +2,7 @@
 //! the kernel only gets a handle to run it by, so it cannot forge a fork.
 
 use super::path::Path;
-use super::view::HERE;
+use super::view::{HERE, Place};
 use crate::heap;
 use crate::lane::{ANY, Area, forged};
 use crate::memory::USER;
@@ -118,11 +118,12 @@ impl Thread {
     }
 
     pub async fn execve(&self, path: u64, argv: u64, envp: u64) -> Result<u64> {
+        let mut node = self.find(HERE, path, 0)?;
         let mut path = Path::read(&self.memory(), path)?;
         if path.normal() == b"/proc/self/exe" {
             path = Path::new(self.program()?.real_path);
+            node = self.resolve(HERE, &path, 0)?.and_then(Place::sealed);
         }
-        let node = self.resolve(HERE, Path::new(path.bytes()), 0)?.existing()?;
         let file = node.filter(|it| it.kind() == Kind::File).map(|it| it.file);
         // A search along `PATH` must not go past a sealed file.
         let failure = |errno| match errno {

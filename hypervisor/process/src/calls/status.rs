@@ -35,27 +35,23 @@ impl Thread {
 
     /// `newfstatat`, or with a null path `fstat`.
     pub async fn stat(&self, [directory, path, buffer, flags]: [u64; 4]) -> Result<u64> {
-        let found = self.find(directory, path, flags as u32)?;
-        let is_random = matches!(self.description(directory), Description::Random);
-        let ask = async || match path {
-            0 => {
-                self.local(__NR_fstat, [directory, buffer, 0, 0, 0, 0], &[Int, STAT], Returns::Zero)
-                    .await
-            }
+        let node = self.find(directory, path, flags as u32)?;
+        let (number, args, shape): (_, _, &[_]) = match path {
+            0 => (__NR_fstat, [directory, buffer, 0, 0, 0, 0], &[Int, STAT]),
             _ => {
-                let args = [directory, found.path.lend(&self.lane)?.address, buffer, flags, 0, 0];
-                self.local(__NR_newfstatat, args, &[Int, Int, STAT, Int], Returns::Zero).await
+                (__NR_newfstatat, [directory, path, buffer, flags, 0, 0], &[Int, String, STAT, Int])
             }
         };
-        let ((inode, mode, size, time), device) = match found.existing()? {
+        let ask = || self.local(number, args, shape, Returns::Zero);
+        let is_random = matches!(self.description(directory), Description::Random)
+            && flags as u32 & AT_EMPTY_PATH != 0;
+        let ((inode, mode, size, time), device) = match node {
             Some(node) => (self.status(&node), 0),
-            None if is_random && found.path.bytes().is_empty() => {
-                ((1, S_IFCHR | 0o666, 0, 0), RANDOM_DEVICE)
-            }
+            None if is_random => ((1, S_IFCHR | 0o666, 0, 0), RANDOM_DEVICE),
             None => return ask().await,
         };
         // An ancestor's owner, mode and times are the kernel's, for as long as it calls it a folder.
-        if found.node().is_some_and(|it| it.kind() == Kind::Ancestor) {
+        if node.is_some_and(|it| it.kind() == Kind::Ancestor) {
             let result = ask().await;
             let told: u32 =
                 self.memory().get(buffer.wrapping_add(offset_of!(stat, st_mode) as u64))?;
@@ -71,19 +67,17 @@ impl Thread {
     }
 
     /// Every caller falls back to `stat`, so that alone knows what is sealed.
-    pub async fn statx(&self, [directory, path, flags, mask, buffer, _]: Args) -> Result<u64> {
-        let found = self.find(directory, path, flags as u32)?;
+    pub async fn statx(&self, args @ [directory, path, flags, ..]: Args) -> Result<u64> {
         let is_random = matches!(self.description(directory), Description::Random);
-        require(found.existing()?.is_none() && !is_random, ENOSYS)?;
-        let args = [directory, found.path.lend(&self.lane)?.address, flags, mask, buffer, 0];
-        let shape = &[Int, Int, Int, Int, Out(Fixed(size_of::<statx>()))];
+        require(self.find(directory, path, flags as u32)?.is_none() && !is_random, ENOSYS)?;
+        let shape = &[Int, String, Int, Int, Out(Fixed(size_of::<statx>()))];
         self.local(__NR_statx, args, shape, Returns::Zero).await
     }
 
     /// `faccessat2`. Anyone may read what is sealed, and nobody may write it.
     pub async fn access(&self, [directory, path, mode, flags]: [u64; 4]) -> Result<u64> {
-        let (found, wanted) = (self.find(directory, path, flags as u32)?, mode as u32);
-        match found.existing()? {
+        let wanted = mode as u32;
+        match self.find(directory, path, flags as u32)? {
             // The loader asks whether /etc/ld.so.preload exists.
             None if self.is_in_loader() => return Err(ENOENT),
             Some(node) if node.kind() == Kind::Ancestor && wanted & W_OK != 0 => {}
@@ -94,24 +88,24 @@ impl Thread {
             }
             _ => {}
         }
-        let args = [directory, found.path.lend(&self.lane)?.address, mode, flags, 0, 0];
-        self.local(__NR_faccessat2, args, &[Int; 4], Returns::Zero).await
+        let args = [directory, path, mode, flags, 0, 0];
+        self.local(__NR_faccessat2, args, &[Int, String, Int, Int], Returns::Zero).await
     }
 
     /// `readlinkat`.
     pub async fn readlink(&self, [directory, path, buffer, size]: [u64; 4]) -> Result<u64> {
         require(size as i32 > 0, EINVAL)?;
-        let path = Path::read(&self.memory(), path)?;
-        let found = self.resolve(directory, path, AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH)?;
-        let (bundle, own_id) = (&self.system.bundle, self.process.id.get().to_string());
-        let target = match found.existing()? {
-            Some(node) if node.kind() == Kind::Link => bundle.text(node.target),
-            Some(_) if found.path.bytes() == b"/proc/self" => own_id.as_bytes(),
-            Some(_) => return Err(if found.path.bytes().is_empty() { ENOENT } else { EINVAL }),
-            None if found.path.normal() == b"/proc/self/exe" => self.program()?.real_path,
+        let is_named =
+            |name: &[u8]| Path::read(&self.memory(), path).is_ok_and(|it| it.normal() == name);
+        let own_id = self.process.id.get().to_string();
+        let target = match self.find(directory, path, AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH)? {
+            Some(node) if node.kind() == Kind::Link => self.system.bundle.text(node.target),
+            Some(_) if is_named(b"/proc/self") => own_id.as_bytes(),
+            Some(_) => return Err(if is_named(b"") { ENOENT } else { EINVAL }),
+            None if is_named(b"/proc/self/exe") => self.program()?.real_path,
             None => {
-                let args = [directory, found.path.lend(&self.lane)?.address, buffer, size, 0, 0];
-                let shape = &[Int, Int, Filled(3, 1), Int];
+                let (args, shape) =
+                    ([directory, path, buffer, size, 0, 0], &[Int, String, Filled(3, 1), Int]);
                 return self.local(__NR_readlinkat, args, shape, Returns::AtMost(3)).await;
             }
         };

@@ -6,7 +6,6 @@
 use super::path::Path;
 use crate::thread::Thread;
 use alloc::string::ToString;
-use alloc::vec::Vec;
 use linux_raw_sys::general::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW, NAME_MAX, PATH_MAX};
 use postern_abi::bundle::{Kind, Node};
 use postern_base::errno::*;
@@ -35,42 +34,28 @@ impl Place {
     }
 }
 
-/// Where a path leads.
-pub struct Found {
-    /// `None` if only the kernel knows.
-    pub place: Option<Place>,
-    /// What to call it before the kernel, beside the same directory descriptor.
-    pub path: Path,
-}
-
-impl Found {
-    /// The node, if it has one.
-    pub fn node(&self) -> Option<Node> {
-        self.place.and_then(Place::sealed)
-    }
-
-    /// As [`Self::node`], but `ENOENT` if that is absent.
-    pub fn existing(&self) -> Result<Option<Node>> {
-        require(self.node().is_none_or(|it| it.kind() != Kind::Absent), ENOENT)
-            .map(|()| self.node())
-    }
-}
-
 impl Thread {
     /// A bundle of format 1 has no view, only files under absolute names.
     pub fn has_view(&self) -> bool {
         !self.system.bundle.nodes.is_empty()
     }
 
-    /// Reads and resolves the path of an `*at` call with these `AT_*` flags.
-    pub fn find(&self, directory: u64, address: u64, flags: u32) -> Result<Found> {
+    /// The node that the path of an `*at` call with these `AT_*` flags leads to, which may be absent.
+    /// `None` if the kernel answers for the path.
+    pub fn look_up(&self, directory: u64, address: u64, flags: u32) -> Result<Option<Node>> {
         let is_null = address == 0 && flags & AT_EMPTY_PATH != 0;
         let path = if is_null { Path::new(b"") } else { Path::read(&self.memory(), address)? };
-        self.resolve(directory, path, flags)
+        Ok(self.resolve(directory, &path, flags)?.and_then(Place::sealed))
     }
 
-    /// Resolves a path that starts at `directory` unless it is absolute.
-    pub fn resolve(&self, directory: u64, path: Path, flags: u32) -> Result<Found> {
+    /// As [`Self::look_up`], but an absent node is `ENOENT`.
+    pub fn find(&self, directory: u64, address: u64, flags: u32) -> Result<Option<Node>> {
+        let node = self.look_up(directory, address, flags)?;
+        require(node.is_none_or(|it| it.kind() != Kind::Absent), ENOENT).map(|()| node)
+    }
+
+    /// Where a path leads from `directory`; `None` if only the kernel knows.
+    pub fn resolve(&self, directory: u64, path: &Path, flags: u32) -> Result<Option<Place>> {
         let (bundle, follows) = (&self.system.bundle, flags & AT_SYMLINK_NOFOLLOW == 0);
         let start = match directory as i32 {
             _ if path.bytes().starts_with(b"/") => bundle.nodes.first().copied().map(Place::at),
@@ -78,27 +63,22 @@ impl Thread {
             _ => self.open_file(directory).map(|open| Place::at(open.node)),
         };
         if path.bytes().is_empty() && flags & AT_EMPTY_PATH != 0 {
-            return Ok(Found { place: start, path });
+            return Ok(start);
         }
         if !self.has_view() {
             // It has no links either, so a question about the link itself is the kernel's.
             let file = bundle.find(&path.normal()).filter(|_| follows);
             let node = |file| Node { kind: Kind::File as u32, file, ..Node::default() };
-            return Ok(Found { place: file.map(|it| Place::at(node(it as u32))), path });
+            return Ok(file.map(|it| Place::at(node(it as u32))));
         }
         require(!path.bytes().is_empty(), ENOENT)?;
-        match start {
-            Some(start) => self.walk(start, path, follows),
-            None => Ok(Found { place: None, path }),
-        }
+        start.map_or(Ok(None), |start| self.walk(start, path.bytes(), follows))
     }
 
     /// `follows` says whether a link at the very end is followed.
-    fn walk(&self, mut place: Place, given: Path, follows: bool) -> Result<Found> {
+    fn walk(&self, mut place: Place, path: &[u8], follows: bool) -> Result<Option<Place>> {
         let bundle = &self.system.bundle;
-        let (mut pending, mut at, mut links) = (given.bytes().to_vec(), 0, 0);
-        // The path from where it first leaves the view, and whether it met a sealed folder before.
-        let (mut exit, mut is_via_sealed): (Option<Vec<u8>>, _) = (None, false);
+        let (mut pending, mut at, mut links, mut has_left) = (path.to_vec(), 0, 0, false);
         while let Some(rest) = pending.get(at..) {
             let name = rest.split(|byte| *byte == b'/').next().unwrap_or_default();
             let (folder, is_last) = (place.node, name.len() == rest.len());
@@ -110,19 +90,12 @@ impl Thread {
                 require(folder.is_folder(), ENOTDIR)?;
             }
             at += name.len() + 1;
-            is_via_sealed |= exit.is_none() && place.depth == 0 && folder.kind() == Kind::Folder;
             match name {
                 b"" | b"." => {}
                 b".." if place.depth > 0 => place.depth -= 1,
-                _ if place.depth > 0 => {
-                    exit.get_or_insert_with(|| given.bytes().into());
-                    place.depth += 1;
-                }
+                _ if place.depth > 0 => (place.depth, has_left) = (place.depth + 1, true),
                 _ => match self.entry(&folder, name)? {
-                    None => {
-                        exit.get_or_insert_with(|| [bundle.text(folder.path), b"/", rest].concat());
-                        place.depth = 1;
-                    }
+                    None => (place.depth, has_left) = (1, true),
                     Some(link) if link.kind() == Kind::Link && (follows || !is_last) => {
                         links += 1;
                         require(links <= MAX_LINKS, ELOOP)?;
@@ -136,14 +109,8 @@ impl Thread {
         }
         // After an unsealed name, `..` may lead anywhere. Where the path reads like a sealed one, it
         // counts as that, so that the kernel cannot answer for it.
-        let is_astray = exit.is_some() && place.depth == 0 && place.node.kind() == Kind::Ancestor;
-        // The kernel need not have a sealed folder, and has no descriptor for one.
-        let path = match exit {
-            _ if !is_via_sealed => given,
-            Some(exit) => Path::new(&exit),
-            None => Path::new(bundle.text(place.node.path)),
-        };
-        Ok(Found { place: Some(place).filter(|_| !is_astray), path })
+        let is_astray = has_left && place.depth == 0 && place.node.kind() == Kind::Ancestor;
+        Ok(Some(place).filter(|_| !is_astray))
     }
 
     /// The entry of a folder of the view; `None` if it is the kernel's.

@@ -325,11 +325,18 @@ fn relative_names_stay_in_the_view() {
     }
     assert_eq!(alone(&thread, __NR_chroot, &[string(&thread, DATA, ".")]), Err(EPERM));
 
-    let folder = open(&thread, (HERE, ".."), O_PATH, 5).unwrap();
+    // The kernel gets a descriptor for its own copy of the folder, which can read nothing.
+    let request = thread.begin(__NR_open, &[string(&thread, DATA, "..")]).asks(Op::Call);
+    assert_eq!(
+        (&*shown_path(&thread, request.args[1]), request.args[2]),
+        ("..", u64::from(O_PATH))
+    );
+    let folder = finish(&thread, thread.answer(5), 0).unwrap();
     assert_eq!(contents(&thread, (folder, "more/extra")).unwrap(), TEXT);
     assert_eq!(contents(&thread, (HERE, "/dev/fd/5/config")).unwrap(), TEXT);
-    assert_eq!(asked(&thread, (folder, "../other/../x")), "/etc/other/../x");
-    assert_eq!(asked(&thread, (folder, "more/null")), "/dev/null");
+    for leaves in ["../other/../x", "more/null"] {
+        assert_eq!(asked(&thread, (folder, leaves)), leaves);
+    }
 
     let list = [string(&thread, DATA + 64, "name"), 0];
     let args = [string(&thread, DATA, "../../../bin/limited"), thread.put(BUFFER, &list)];
@@ -400,20 +407,6 @@ fn a_sealed_file_opens_whatever_the_kernel_refuses() {
         assert_eq!([file, copy].map(|it| alone(&thread, __NR_close, &[it])), [Ok(0); 2]);
     }
     assert_eq!(open(&thread, (HERE, "/etc/other"), 0, failure(EMFILE)), Err(EMFILE));
-}
-
-#[test]
-fn no_thread_waits_with_a_long_path_while_the_heap_is_short() {
-    let machine = world();
-    let thread = start_in(&machine, FREE, "");
-    let (short, long) =
-        (string(&thread, DATA, "/var/x"), string(&thread, BUFFER, &"/var".repeat(100)));
-    assert_eq!(thread.call(__NR_access, &[long], &[0]), 0);
-    pool::set_limit(0);
-    assert_eq!(
-        (thread.call(__NR_access, &[short], &[0]), alone(&thread, __NR_access, &[long])),
-        (0, Err(ENOMEM))
-    );
 }
 
 #[test]
