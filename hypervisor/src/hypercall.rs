@@ -14,7 +14,7 @@ use spin::Mutex;
 use crate::guest_memory::GuestRange;
 use crate::hardware::svm;
 use crate::vm::Vm;
-use crate::{heap, status};
+use crate::{heap, status, trusted};
 
 /// The only state that both cores change.
 pub static RELAY: Mutex<Relay> = Mutex::new(Relay::new());
@@ -44,6 +44,7 @@ impl Caller for Vm {
     }
 
     fn shielded<T>(&mut self, run: impl FnOnce() -> T) -> T {
+        *trusted::CALLER_PAGING.lock() = (self.vmcb.state.cr3, self.vmcb.state.cr4);
         // A trusted thread gets its own FS and GS, and the rest of what VMLOAD loads.
         svm::vmsave(self.vmcb);
         let result = run();

@@ -12,6 +12,7 @@ use postern_platform::errata::Barriers;
 use postern_platform::vmcb::{Vmcb, exit, has_error_code};
 use postern_process::System;
 use postern_process::processor::{Context, Exit, GuestPage, Processor};
+use spin::Mutex;
 
 use crate::guest_memory::GuestMemory;
 use crate::hardware::{barriers::Guard, clock, cpu, svm, vector};
@@ -22,6 +23,10 @@ use crate::{heap, hypercall, vdso};
 const SPIN_MICROSECONDS: u64 = 750;
 const GENERAL_PROTECTION: u8 = 13;
 const PAGE_FAULT: u8 = 14;
+const CR4_FIVE_LEVELS: u64 = 1 << 12;
+
+/// The compute VM's CR3 and CR4 at its `ThreadRun`.
+pub static CALLER_PAGING: Mutex<(u64, u64)> = Mutex::new((0, 0));
 
 struct State {
     vmcb: &'static mut Vmcb,
@@ -111,6 +116,11 @@ impl Processor for ComputeCore {
         let page =
             self.memory.check(address, PAGE_SIZE).filter(|_| address % PAGE_SIZE as u64 == 0)?;
         Some(GuestPage { address: page.host_address(), window: Box::new(page) })
+    }
+
+    fn twin_tables(&self) -> (u64, u32) {
+        let (cr3, cr4) = *CALLER_PAGING.lock();
+        (cr3, if cr4 & CR4_FIVE_LEVELS == 0 { 4 } else { 5 })
     }
 
     fn vdso(&self) -> &'static Page {

@@ -1,5 +1,7 @@
 //! A trusted program behaves as it does on plain Linux: each check runs both ways.
 
+mod mapped_files;
+
 use postern_tests::products::checkout;
 use postern_tests::{Boot, Machine, Result};
 use std::collections::BTreeMap;

@@ -99,13 +99,13 @@ fn forged_results_are_refused() -> Result<()> {
         cases.check(printed == expected, format!("{command}: {printed:?}"));
     }
 
-    // The kernel names the pages of a shared file, and may name only its own.
-    let share = |page: &str| format!("{TRACER} forge_page {page} {TRUSTED} map_shared {PLAIN}");
-    let own = machine.sh("sed -n 's/-.*Kernel code//p' /proc/iomem")?.success();
-    cases.prints(&mut machine, &share(own.trim()), "0")?;
+    // The twin's page tables name the pages of a shared file, and may name only the kernel's own.
+    // Of those, /dev/mem offers the first MiB.
+    let share = |page: &str| format!("{TRUSTED} map_shared {page}");
+    cases.prints(&mut machine, &share("50000"), "0")?;
     for name in [COMM_MEMORY, TRUSTED_MEMORY] {
         let page = format!("{:x}", private_range(&machine, name)?.start);
-        cases.logs(&mut machine, &share(&page), "EIO", "a page that is not the compute VM's")?;
+        cases.logs(&mut machine, &share(&page), "SIGBUS", "a page that is not the compute VM's")?;
     }
     cases.finish()
 }

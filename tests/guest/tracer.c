@@ -37,7 +37,7 @@
 
 /* From abi/src/{hypercall,lane,ring}.rs and guest-modules/client/interface.rs. */
 enum { THREAD_RUN = 0x5007, STOP_INTERRUPT = 0, STOP_REQUEST = 1, NOT_FOUND = -4 };
-enum { LANE_RESULT = 8, LANE_SIGNAL = 16, LANE_DATA = 4096, LANE_SIZE = 128 * 1024 };
+enum { LANE_RESULT = 8, LANE_SIGNAL = 16, LANE_SIZE = 128 * 1024 };
 enum { FAMILY = 12, KIND_LANE = 3, IOCTL_CALL = 0x89e0, ENTRY_SIZE = 64 };
 
 static pid_t pid;
@@ -169,15 +169,6 @@ static void deny_sealed(void)
 		denied++;
 	}
 	MUST(denied > 0);
-}
-
-/* After its `mmap`, a twin pins the file's pages and lists them from the lane's second word on. */
-static void forge_page(void)
-{
-	pass_call(SYS_mmap);
-	MUST(next_call() && next_call());
-	reach_hypercall();
-	poke(regs.rsi + LANE_DATA + sizeof(long), strtol(value, NULL, 16));
 }
 
 static void forge_epoll(void)
@@ -448,7 +439,7 @@ int main(int argc, char **argv)
 		ATTACK(forge_epoll), ATTACK(write_ptrace),    ATTACK(write_proc),   ATTACK(write_vm),
 		ATTACK(registers),   ATTACK(jump),	      ATTACK(rewind_once),  ATTACK(steal),
 		ATTACK(fake_fault),  ATTACK(zero_randomness), ATTACK(unblock),	    ATTACK(scribble),
-		ATTACK(smuggle),     ATTACK(forge_futex),     ATTACK(forge_sealed), ATTACK(forge_page),
+		ATTACK(smuggle),     ATTACK(forge_futex),     ATTACK(forge_sealed),
 		ATTACK(deny_sealed),
 	};
 

@@ -281,12 +281,20 @@ static long map(int file, int protection, int sharing)
 	return mmap(NULL, PAGE, protection, sharing, file, 0) == MAP_FAILED ? -1 : 0;
 }
 
+static void on_bus_error(int signal)
+{
+	puts("SIGBUS");
+	exit(0);
+}
+
+/* Reads the page at a physical address, which Linux puts in the page tables without a look at it. */
 static void map_shared(void)
 {
-	int file = open(argument, O_RDONLY);
+	int file = open("/dev/mem", O_RDONLY);
+	volatile char *page = mmap(NULL, PAGE, PROT_READ, MAP_SHARED, file, strtol(argument, NULL, 16));
 
-	checkpoint(NULL);
-	report(map(file, PROT_READ, MAP_SHARED));
+	signal(SIGBUS, on_bus_error);
+	report(page == MAP_FAILED ? -1 : (*page, 0));
 }
 
 /* Maps the file as code, and makes a mapping of it as data executable: private, then shared. */

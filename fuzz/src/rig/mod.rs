@@ -11,6 +11,7 @@ pub mod pool;
 mod processor;
 mod ram;
 mod thread;
+mod twin_tables;
 mod vm;
 
 pub use link::{Guest, Link, address, envelope};
@@ -18,6 +19,7 @@ pub use machine::Machine;
 pub use processor::{Action, VECTOR_FEATURES};
 pub use ram::{Ram, SECRET};
 pub use thread::{Outcome, Thread};
+pub use twin_tables::entry;
 pub use vm::{LANES, MEMORY, SCRATCH};
 
 use postern_base::errno::{self, Errno};

@@ -31,6 +31,8 @@ const FRAME: u64 = 0x000f_ffff_ffff_f000;
 /// Where the compute VM's pages seem to be: above every host pointer.
 const GUEST_BASE: u64 = 1 << 48;
 const GUEST_PAGES: u64 = 16;
+/// The page of the compute VM at which every twin's page tables start. Three more follow it.
+pub const TWIN_ROOT: u64 = 12 * PAGE_SIZE as u64;
 /// In RAX while an access waits for its page. Entering a signal handler clears it.
 const FAULTING: u64 = 0xfa17_fa17_fa17_fa17;
 
@@ -50,6 +52,8 @@ pub(super) struct Script {
     pub action: Option<Action>,
     /// The page that the action last faulted on.
     pub fault: Option<u64>,
+    /// Whether the twin has been asked for something since, such as that page.
+    pub has_asked: bool,
     /// The bytes of the last access that completed.
     pub accessed: Option<Vec<u8>>,
     /// As they were when the thread was last interrupted.
@@ -154,7 +158,8 @@ impl State {
             self.script.accessed = Some(bytes);
             return None;
         };
-        assert_ne!(last_fault, Some(page), "a page fault was not resolved");
+        let has_asked = std::mem::take(&mut self.script.has_asked);
+        assert!(has_asked || last_fault != Some(page), "a page fault was not resolved");
         (self.script.action, self.script.fault, it.rax) = (Some(action), Some(page), FAULTING);
         Some(exception(PAGE_FAULT, kind, page))
     }
@@ -203,6 +208,10 @@ impl Processor for Core {
         let (address, pages) = (GUEST_BASE + address, &mut self.0.borrow_mut().guest_pages);
         let ram = pages.entry(address).or_insert_with(|| Ram::new(PAGE_SIZE));
         Some(GuestPage { address, window: Box::new(ram.clone()) })
+    }
+
+    fn twin_tables(&self) -> (u64, u32) {
+        (TWIN_ROOT, 4)
     }
 
     fn spin(&self, is_over: &dyn Fn() -> bool) {

@@ -52,6 +52,7 @@ impl<'a> Thread<'a> {
         let stop = self.machine.system().run(self.handle, LANE);
         self.script.replace(std::mem::take(&mut self.machine.core.0.borrow_mut().script));
         assert_eq!(self.machine.core.0.borrow().xmm0, None, "the compute VM gets vector registers");
+        self.script.borrow_mut().has_asked |= stop == Ok(Stop::Request);
         match stop {
             Ok(Stop::Interrupt) => Outcome::Returns(self.registers().rax as i64),
             Ok(Stop::Request) => Outcome::Asks(self.lane.get(offset_of!(Header, request))),

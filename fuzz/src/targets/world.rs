@@ -7,11 +7,12 @@ use super::comm::Comm;
 use super::input::Input;
 use super::program::{self, DATAGRAM, DESCRIPTORS, PEER, RULES, STREAM};
 use crate::rig::bundle::{self, OTHER, PINNED, PLAIN};
-use crate::rig::{Action, Link, Machine, Outcome, SECRET, Thread, failure, pool};
+use crate::rig::{Action, Link, Machine, Outcome, SECRET, Thread, entry, failure, pool};
 use linux_raw_sys::general::*;
 use postern_abi::lane::{self, NEW_PROCESS, Op, Request};
 use postern_abi::ring::{self, Entry};
 use postern_base::errno::{EAGAIN, EINTR};
+use postern_base::frame::PAGE_SIZE;
 use postern_config::Config;
 use std::mem::offset_of;
 use zerocopy::IntoBytes;
@@ -186,6 +187,12 @@ impl<'a> World<'a> {
             (Step::Signal, _) => {
                 let signal = input.pick(&[SIGUSR1, SIGSEGV]).into();
                 return thread.catch(input.instead_of(signal), [signal, input.number(), 0, 0]);
+            }
+            (_, Outcome::Asks(request)) if request.number == __NR_madvise && input.one_in(2) => {
+                let usual = (input.below(12) as u64 * PAGE_SIZE as u64)
+                    | input.pick(&[entry::READ, entry::WRITE]);
+                self.machine.set_twin_entry(request.args[0], input.instead_of(usual));
+                thread.answer(0)
             }
             (Step::Lane, Outcome::Asks(request)) => {
                 let pointer = input.pick(&request.args).wrapping_add(input.below(16) as u64 * 4);

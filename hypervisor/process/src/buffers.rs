@@ -53,8 +53,11 @@ impl Buffers {
     }
 
     /// Passes over the next `length` bytes.
-    pub fn skip(&mut self, memory: &Memory, length: usize) -> Result<()> {
-        self.read_with(memory, length, |_, _| ())
+    pub fn skip(&mut self, memory: &Memory, mut length: usize) -> Result<()> {
+        while length > 0 {
+            length -= self.take(memory, length)?.1;
+        }
+        Ok(())
     }
 
     /// Shows `sink` the next `length` bytes in parts, each with its offset.

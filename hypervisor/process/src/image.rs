@@ -175,7 +175,7 @@ impl Thread {
     fn map_vdso(&self, memory: &mut Memory) -> Result<[u64; 2]> {
         let Some(clock) = self.system.clock.get() else { return Ok([at::IGNORE, 0]) };
         let Range { start, end } = memory.find_free(2 * PAGE)?;
-        let (origin, backing) = (start + PAGE, Backing::Guest(clock.clone()));
+        let (origin, backing) = (start + PAGE, Backing::Clock(*clock));
         memory.map(start, Region { end: origin, protection: PROT_READ, backing, origin: start })?;
         let backing = Backing::Sealed(&self.system.processor.vdso().0);
         memory.map(origin, Region { end, protection: PROT_READ | PROT_EXEC, backing, origin })?;

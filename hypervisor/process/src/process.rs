@@ -5,6 +5,7 @@ use crate::calls::signal_info::Values;
 use crate::calls::view::Place;
 use crate::descriptors::Descriptors;
 use crate::memory::Memory;
+use crate::system::System;
 use alloc::rc::Rc;
 use alloc::sync::Arc;
 use core::cell::{Cell, OnceCell, RefCell};
@@ -58,10 +59,10 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn empty() -> Result<Rc<Self>> {
+    pub fn empty(system: &'static System) -> Result<Rc<Self>> {
         Ok(Rc::new(Self {
             program: OnceCell::new(),
-            memory: Rc::new(RefCell::new(Memory::new()?)),
+            memory: Rc::new(RefCell::new(Memory::new(&*system.processor)?)),
             descriptors: RefCell::default(),
             folder: Cell::new(None),
             actions: RefCell::default(),

@@ -104,6 +104,8 @@ pub trait Processor {
     fn vector_format(&self) -> (u64, usize);
     /// The page at a guest-physical address, if that is the start of a page of the compute VM's RAM.
     fn guest_page(&self, address: u64) -> Option<GuestPage>;
+    /// CR3 of the twin that runs the thread, and the number of levels in its page tables.
+    fn twin_tables(&self) -> (u64, u32);
     /// The vDSO, which expects the first page of the compute VM's ring just below it.
     fn vdso(&self) -> &'static Page;
     /// Spins until `is_over`, for a fraction of a millisecond at most.

@@ -1,6 +1,5 @@
 //! The table of trusted threads, and the hypercalls that attach, run and end them.
 
-use crate::memory::GuestFile;
 use crate::process::{Process, Program};
 use crate::processor::Processor;
 use crate::thread::Thread;
@@ -33,8 +32,8 @@ pub struct System {
     pub(crate) bundle: Bundle<'static>,
     pub(crate) relay: &'static Mutex<Relay>,
     pub(crate) processor: Box<dyn Processor>,
-    /// The page that the vDSO reads the time from.
-    pub(crate) clock: OnceCell<Rc<GuestFile>>,
+    /// The guest-physical address of the page that the vDSO reads the time from.
+    pub(crate) clock: OnceCell<u64>,
     programs: Vec<Program>,
     slots: RefCell<BTreeMap<usize, Slot>>,
 }
@@ -53,8 +52,7 @@ impl System {
 
     /// Takes the guest-physical address of the compute VM's ring.
     pub fn set_clock_page(&self, address: u64) {
-        let pages = self.processor.guest_page(address).map(|page| (0, page)).into_iter().collect();
-        self.clock.get_or_init(|| Rc::new(GuestFile { pages, is_writable: false, in_twin: 0..0 }));
+        self.clock.get_or_init(|| address);
     }
 
     /// `Hypercall::ProgramPath`.
@@ -100,7 +98,7 @@ impl System {
     pub fn attach(&'static self, handle: u64, window: Box<dyn Window>) -> Result<u64, Error> {
         frame::require_room().or(Err(Error::Exhausted))?;
         let thread = if handle == lane::NEW_PROCESS {
-            Process::empty().and_then(|process| self.add(process)).or(Err(Error::Exhausted))?
+            Process::empty(self).and_then(|process| self.add(process)).or(Err(Error::Exhausted))?
         } else {
             self.with_slot(handle, |slot| slot.thread.clone())?
         };
@@ -116,6 +114,7 @@ impl System {
         let (thread, life) = self.with_slot(handle, |it| (it.thread.clone(), it.life.take()))?;
         let mut life = life.ok_or(Error::Invalid)?;
         thread.lane.address.set(lane_address);
+        thread.memory().forget_guest_pages();
         let is_alive = life.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending();
         self.processor.unload(&mut thread.context.borrow_mut());
         let mut life = is_alive.then_some(life);

@@ -14,7 +14,7 @@ use core::cell::{Cell, RefCell, RefMut};
 use linux_raw_sys::general::*;
 use postern_abi::lane::{Op, Stop};
 use postern_base::counters::{self, Counter};
-use postern_base::errno::{self, EPERM, Result};
+use postern_base::errno::{self, EFAULT, EPERM, Result};
 
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
 const INVALID_OPCODE: u8 = 6;
@@ -141,7 +141,13 @@ impl Thread {
             (it.rcx, it.r11) = (it.rip, it.rflags);
             (it.rax as u32, [it.rdi, it.rsi, it.rdx, it.r10, it.r8, it.r9])
         };
-        let result = self.dispatch(number, args).await;
+        self.lane.stop.set(Stop::Interrupt);
+        let mut result = self.dispatch(number, args).await;
+        // A call that has missed a page of a file can start again, if it has asked for nothing yet.
+        let has_asked = self.lane.stop.get() == Stop::Request;
+        if result == Err(EFAULT) && !has_asked && self.bring_page().await {
+            result = Err(RESTART);
+        }
         self.lane.clear();
         let registers = &mut self.context.borrow_mut().registers;
         match result {
@@ -157,7 +163,8 @@ impl Thread {
             Ok(()) => return,
             Err(Fault::Unmapped) => (SIGSEGV, SEGV_MAPERR),
             Err(Fault::Forbidden) => (SIGSEGV, SEGV_ACCERR),
-            Err(Fault::PastEnd) => (SIGBUS, BUS_ADRERR),
+            Err(Fault::Absent) if self.bring_page().await => return,
+            Err(Fault::PastEnd | Fault::Absent) => (SIGBUS, BUS_ADRERR),
             Err(Fault::NoMemory) => {
                 log::warn!("{} is killed: trusted_mem is used up", self.name());
                 self.die(SIGKILL).await

@@ -7,7 +7,7 @@ use super::view::HERE;
 use crate::buffers::Buffers;
 use crate::thread::Thread;
 use linux_raw_sys::general::*;
-use postern_base::errno::{ENOSYS, Result};
+use postern_base::errno::{EINVAL, ENOSYS, Result};
 
 /// Whether a program can learn by this call that the descriptor in its first argument is open.
 fn uses_descriptor(number: u32) -> bool {
@@ -38,9 +38,9 @@ impl Thread {
             __NR_brk => Ok(self.brk(a)),
             __NR_mmap => self.release_files(self.mmap(args).await).await,
             __NR_munmap => self.release_files(self.munmap(a, b)).await,
-            __NR_msync => self.msync(a, c).await,
+            __NR_msync => self.msync(a, b, c as u32).await,
             __NR_mprotect => self.mprotect(a, b, c),
-            __NR_mremap => self.mremap(a, b, c, d),
+            __NR_mremap => self.release_files(self.mremap([a, b, c, d]).await).await,
             __NR_madvise => self.madvise(a, b, c),
             // Private memory is never swapped out.
             __NR_mlock | __NR_mlock2 | __NR_munlock | __NR_mlockall | __NR_munlockall => Ok(0),
@@ -126,8 +126,10 @@ impl Thread {
 
             // Would give the kernel private memory or let it move bytes unseen. Callers fall back.
             __NR_rseq | __NR_set_robust_list | __NR_clone3 | __NR_membarrier | __NR_openat2
-            | __NR_preadv2 | __NR_pwritev2 | __NR_splice | __NR_copy_file_range | __NR_execveat
+            | __NR_preadv2 | __NR_pwritev2 | __NR_copy_file_range | __NR_execveat
             | __NR_io_setup | __NR_io_uring_setup | __NR_pidfd_open | __NR_mincore => Err(ENOSYS),
+            // The one error after which Go copies the bytes itself.
+            __NR_splice => Err(EINVAL),
 
             _ => self.call_unless_sealed(number, args).await,
         }

@@ -61,7 +61,8 @@ impl Thread {
         let key = self.memory().futex_key(address);
         let waits =
             |it: &Thread| it.waiter.get().is_some_and(|it| it.key == key && it.bits & bits != 0);
-        let mut slots = Vec::new();
+        // A file's futex has the key of others, whose waiters must not use up the wake.
+        let (most, mut slots) = (if key.0 == 0 { u32::MAX } else { most }, Vec::new());
         for thread in self.system.find(waits).into_iter().take(most as usize) {
             thread.waiter.set(None);
             slots.push(lane::slot(thread.handle) as u16);
@@ -74,7 +75,7 @@ impl Thread {
         if count > 0 {
             self.lane.ask(Op::Unpark, &[slots, count], ANY).await.ok();
         }
-        Ok(count)
+        Ok(count.min(most.into()))
     }
 
     /// `exit`: ends this thread, and wakes the one that joins it.

@@ -179,7 +179,8 @@ impl Thread {
             self.note_file_type(args[0], &outputs[1]);
         }
         for (address, output) in args.into_iter().zip(outputs) {
-            self.memory().write(address, &output)?;
+            let buffer = &mut Buffers::one(address, output.len() as u64);
+            self.with_pages(buffer, |it| it.scatter(&mut self.memory(), &output)).await?;
         }
         result
     }

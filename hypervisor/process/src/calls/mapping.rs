@@ -6,7 +6,6 @@ use crate::thread::Thread;
 use alloc::rc::Rc;
 use core::ops::Range;
 use linux_raw_sys::general::*;
-use postern_abi::lane::DATA_SIZE;
 use postern_base::errno::*;
 
 const RIGHTS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
@@ -24,60 +23,39 @@ fn place(memory: &Memory, address: u64, length: u64, flags: u32) -> Result<Range
 }
 
 impl Thread {
-    pub async fn mmap(
-        &self,
-        [address, length, protection, flags, descriptor, offset]: [u64; 6],
-    ) -> Result<u64> {
+    pub async fn mmap(&self, args: [u64; 6]) -> Result<u64> {
+        let [address, length, protection, flags, descriptor, offset] = args;
         let (protection, flags) = (protection as u32 & RIGHTS, flags as u32);
         require(length > 0 && offset % PAGE == 0 && flags & MAP_TYPE != 0, EINVAL)?;
         require(flags & MAP_HUGETLB == 0, ENOMEM)?;
         let is_shared = flags & MAP_TYPE != MAP_PRIVATE;
         let writes_through = is_shared && protection & PROT_WRITE != 0;
-        let backing = match self.description(descriptor) {
-            _ if flags & MAP_ANONYMOUS != 0 && is_shared => Backing::Shared(Rc::default()),
-            _ if flags & MAP_ANONYMOUS != 0 => Backing::Zero,
+        let (backing, offset) = match self.description(descriptor) {
+            _ if flags & MAP_ANONYMOUS != 0 && is_shared => (Backing::Shared(Rc::default()), 0),
+            _ if flags & MAP_ANONYMOUS != 0 => (Backing::Zero, 0),
             Description::Sealed(_) if writes_through => return Err(EACCES),
             Description::Sealed(open) => {
-                Backing::Sealed(self.system.bundle.padded(self.sealed_file(&open)?).ok_or(EIO)?)
+                let bytes = self.system.bundle.padded(self.sealed_file(&open)?).ok_or(EIO)?;
+                (Backing::Sealed(bytes), offset)
             }
-            Description::Local if is_shared => {
-                let length = page_range(0, length)?.end;
-                Backing::Guest(self.share_file(descriptor, offset, length, writes_through).await?)
-            }
-            Description::Local => Backing::Copied,
+            Description::Local if protection & PROT_EXEC != 0 => return Err(EACCES),
+            Description::Local => self.map_in_twin(args).await?,
             _ => return Err(ENODEV),
         };
-        let is_copied = matches!(backing, Backing::Copied);
-        let range = place(&self.memory(), address, length, flags)?;
-        let is_sealed = matches!(backing, Backing::Sealed(_));
-        let origin = range.start.wrapping_sub(if is_sealed { offset } else { 0 });
-        self.memory().map(range.start, Region { end: range.end, protection, backing, origin })?;
-        if is_copied {
-            let copied = self.copy_file(descriptor, offset, range.clone()).await;
-            copied.or_else(|errno| self.memory().unmap(range.clone()).and(Err(errno)))?;
+        // As if it were mapped at address 0, until it has a place.
+        let region = Region { end: length, protection, backing, origin: offset.wrapping_neg() };
+        let (memory, in_twin) = (&mut *self.memory(), region.in_twin(0..length));
+        let is_sealed = matches!(region.backing, Backing::Sealed(_));
+        let placed = place(memory, address, length, flags).and_then(|Range { start, end }| {
+            let origin = start.wrapping_sub(offset);
+            memory.map(start, Region { end, origin, ..region }).and(Ok(start))
+        });
+        match placed {
+            Ok(start) if is_sealed => memory.anticipate(start),
+            Ok(_) => {}
+            Err(_) => memory.unused.extend(in_twin),
         }
-        if is_sealed {
-            self.memory().anticipate(range.start);
-        }
-        Ok(range.start)
-    }
-
-    /// Reads the whole range now, so that the kernel cannot change it later.
-    async fn copy_file(&self, descriptor: u64, offset: u64, range: Range<u64>) -> Result<()> {
-        let mut address = range.start;
-        while address < range.end {
-            let area = self.lane.reserve(DATA_SIZE.min((range.end - address) as usize))?;
-            let room = area.length as u64;
-            let args = [descriptor, area.address, room, offset.wrapping_add(address - range.start)];
-            let count = self.lane.step(__NR_pread64, &args, room).await?;
-            if count == 0 {
-                break;
-            }
-            self.memory()
-                .fill_copy(address, count as usize, |at, part| self.lane.read(area, at, part))?;
-            address += count;
-        }
-        Ok(())
+        placed
     }
 
     pub fn munmap(&self, address: u64, length: u64) -> Result<u64> {
@@ -94,17 +72,11 @@ impl Thread {
         Ok(0)
     }
 
-    pub fn mremap(
-        &self,
-        address: u64,
-        old_length: u64,
-        new_length: u64,
-        flags: u64,
-    ) -> Result<u64> {
+    pub async fn mremap(&self, [address, old_length, new_length, flags]: [u64; 4]) -> Result<u64> {
         require(flags as u32 & !MREMAP_MAYMOVE == 0 && old_length > 0 && new_length > 0, EINVAL)?;
-        let memory = &mut *self.memory();
         let (old, length) = (page_range(address, old_length)?, page_range(0, new_length)?.end);
-        require(memory.region(address).is_some_and(|(_, it)| old.end <= it.end), EFAULT)?;
+        self.widen_in_twin(old.clone(), length, flags).await?;
+        let memory = &mut *self.memory();
         let end = address + length;
         if end <= old.end {
             return memory.unmap(end..old.end).map(|()| address);
@@ -121,10 +93,8 @@ impl Thread {
     pub fn madvise(&self, address: u64, length: u64, advice: u64) -> Result<u64> {
         let (memory, range) = (&mut *self.memory(), page_range(address, length)?);
         require(memory.is_mapped(&range), ENOMEM)?;
-        let is_copied =
-            memory.region(address).is_some_and(|(_, it)| matches!(it.backing, Backing::Copied));
         match advice as u32 {
-            MADV_DONTNEED | MADV_FREE if !is_copied => memory.discard(range),
+            MADV_DONTNEED | MADV_FREE => memory.discard(range),
             // A program that relies on these must learn that they do not work.
             MADV_WIPEONFORK | MADV_REMOVE | MADV_DONTNEED_LOCKED.. => return Err(EINVAL),
             _ => {}

@@ -152,7 +152,7 @@ impl Thread {
         arguments: &[u8],
         environment: &[u8],
     ) -> Result<Newborn> {
-        let process = Process::empty()?;
+        let process = Process::empty(self.system)?;
         let suits = |socket: &crate::net::Remote| {
             self.program().is_ok_and(|own| core::ptr::eq(own, program))
                 || self.system.relay.lock().suits(socket.id, &program.trust.policy)

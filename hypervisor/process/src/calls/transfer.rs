@@ -79,9 +79,9 @@ impl Thread {
                 [descriptor, area.address, area.length as u64, offset.map_or(0, |it| it + done)];
             let read =
                 self.transfer_piece(number, args, done > 0 && self.is_file(descriptor)).await;
-            let mut fill =
-                |count| buffers.fill(&mut self.memory(), &self.lane, area, count as usize);
-            let count = match read.and_then(|count| fill(count).map(|()| count)) {
+            let length = read.unwrap_or(0) as usize;
+            let fill = |it: &mut Buffers| it.fill(&mut self.memory(), &self.lane, area, length);
+            let count = match self.with_pages(&mut buffers, fill).await.and(read) {
                 Ok(count) => count,
                 Err(errno) => return partial(done, errno),
             };
@@ -118,7 +118,8 @@ impl Thread {
         let mut done = 0;
         loop {
             let (length, mut piece) = (buffers.remaining.min(MAX_BUFFER), buffers);
-            let area = piece.lend(&self.memory(), &self.lane, length);
+            let area =
+                self.with_pages(&mut piece, |it| it.lend(&self.memory(), &self.lane, length)).await;
             let written = match area {
                 Ok(area) => write(area.address, length as u64, done).await,
                 Err(errno) => Err(errno),

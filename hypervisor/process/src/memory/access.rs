@@ -1,8 +1,8 @@
 //! Copies to and from a process's memory, with the rights that the process itself has.
 
-use super::{Access, Backing, Memory};
+use super::{Access, Memory};
 use alloc::vec::Vec;
-use postern_base::errno::{EFAULT, Errno, Result, require};
+use postern_base::errno::{Errno, Result};
 use postern_base::frame::{self, Piece, after, after_mut, copy};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -32,19 +32,6 @@ impl Memory {
             self.write_page(page, access, write)?;
         }
         Ok(())
-    }
-
-    /// Fills part of a file's copy. Another thread may have mapped something else there meanwhile,
-    /// which the kernel's bytes must not reach.
-    pub fn fill_copy(
-        &mut self,
-        address: u64,
-        length: usize,
-        source: impl FnMut(usize, &mut [u8]),
-    ) -> Result<()> {
-        let region = self.region(address).filter(|(_, it)| matches!(it.backing, Backing::Copied));
-        require(region.is_some_and(|(_, it)| length as u64 <= it.end - address), EFAULT)?;
-        self.write_with((address, length), Access::Fill, source)
     }
 
     fn read_as(&self, address: u64, access: Access, into: &mut [u8]) -> Result<()> {

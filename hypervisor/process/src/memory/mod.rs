@@ -3,14 +3,15 @@
 mod access;
 mod pages;
 mod tables;
+mod twin;
 
 pub use pages::{Access, Fault};
 
 use crate::heap;
-use crate::processor::GuestPage;
-use alloc::collections::{BTreeMap, LinkedList};
+use crate::processor::Processor;
+use alloc::collections::{BTreeMap, BTreeSet, LinkedList};
 use alloc::rc::Rc;
-use core::cell::RefCell;
+use core::cell::{Cell, RefCell};
 use core::ops::Range;
 use linux_raw_sys::general::{PROT_EXEC, PROT_WRITE};
 use postern_base::errno::*;
@@ -27,20 +28,17 @@ pub enum Backing {
     Zero,
     /// Whole pages of the bundle.
     Sealed(&'static [u8]),
-    /// A private copy of a file in the compute VM. It can never be made executable.
+    /// The twin's address space, where it maps a file. Each page is copied when the process first
+    /// touches it, and can never be made executable.
     Copied,
     /// Pages, by offset, that stay shared through `fork`.
     Shared(Rc<RefCell<BTreeMap<u64, Frame>>>),
-    /// Pages that stay the compute VM's. They can never be made executable.
-    Guest(Rc<GuestFile>),
-}
-
-/// A file that the twin has mapped and pinned.
-pub struct GuestFile {
-    /// By offset.
-    pub pages: BTreeMap<u64, GuestPage>,
-    pub is_writable: bool,
-    pub in_twin: Range<u64>,
+    /// As `Copied`, but the pages stay the compute VM's.
+    Guest {
+        is_writable: bool,
+    },
+    /// The compute VM's page at this guest-physical address, from which the vDSO reads the time.
+    Clock(u64),
 }
 
 #[derive(Clone)]
@@ -60,8 +58,8 @@ impl Region {
 
     fn allows(&self, protection: u32) -> Result<()> {
         let forbidden = match &self.backing {
-            Backing::Guest(file) if !file.is_writable => PROT_EXEC | PROT_WRITE,
-            Backing::Guest(_) | Backing::Copied => PROT_EXEC,
+            Backing::Guest { is_writable: false } | Backing::Clock(_) => PROT_EXEC | PROT_WRITE,
+            Backing::Guest { is_writable: true } | Backing::Copied => PROT_EXEC,
             Backing::Zero | Backing::Sealed(_) | Backing::Shared(_) => 0,
         };
         require(protection & forbidden == 0, EACCES)
@@ -75,8 +73,13 @@ pub struct Memory {
     pages: BTreeMap<u64, Rc<Frame>>,
     tables: Tables,
     pub layout: Layout,
-    /// What the twin has to unmap once no region uses it.
-    pub guest_files: LinkedList<Rc<GuestFile>>,
+    processor: &'static dyn Processor,
+    /// The spans in which `tables` map pages of the compute VM's files.
+    borrowed: BTreeSet<u64>,
+    /// The arguments of `madvise` by which the twin brings in the page that was last missed.
+    pub wanted: Cell<Option<[u64; 3]>>,
+    /// The arguments of `munmap` for the twin's mappings that no region uses any more.
+    pub unused: LinkedList<[u64; 2]>,
 }
 
 /// Landmarks, chosen when the image is loaded.
@@ -106,9 +109,10 @@ fn drain<T>(map: &mut BTreeMap<u64, T>, range: Range<u64>) -> impl Iterator<Item
 }
 
 impl Memory {
-    pub fn new() -> Result<Self> {
-        let (regions, pages, layout, guest_files) = Default::default();
-        Ok(Self { regions, pages, tables: Tables::new()?, layout, guest_files })
+    pub fn new(processor: &'static dyn Processor) -> Result<Self> {
+        let (regions, pages, layout, borrowed, wanted, unused) = Default::default();
+        let tables = Tables::new()?;
+        Ok(Self { regions, pages, tables, layout, processor, borrowed, wanted, unused })
     }
 
     /// See [`Tables::enter`].
@@ -120,14 +124,18 @@ impl Memory {
     pub fn fork(&mut self) -> Result<Self> {
         self.tables.clear();
         let (regions, pages) = (heap::clone_map(&self.regions)?, heap::clone_map(&self.pages)?);
-        let (layout, guest_files) = (self.layout.clone(), self.guest_files.clone());
-        Ok(Self { regions, pages, tables: Tables::new()?, layout, guest_files })
+        Ok(Self { regions, pages, layout: self.layout.clone(), ..Self::new(self.processor)? })
     }
 
     /// The region that holds `address`, and its start.
     pub fn region(&self, address: u64) -> Option<(u64, &Region)> {
         let (start, region) = self.regions.range(..=address).next_back()?;
         (address < region.end).then_some((*start, region))
+    }
+
+    /// The region that holds all of `range`.
+    pub fn whole_region(&self, range: &Range<u64>) -> Result<&Region> {
+        self.region(range.start).map(|(_, it)| it).filter(|it| range.end <= it.end).ok_or(EFAULT)
     }
 
     pub fn is_free(&self, range: &Range<u64>) -> bool {
@@ -193,7 +201,8 @@ impl Memory {
     pub fn unmap(&mut self, range: Range<u64>) -> Result<()> {
         self.split(&range)?;
         self.discard(range.clone());
-        drain(&mut self.regions, range).for_each(drop);
+        let regions = drain(&mut self.regions, range);
+        self.unused.extend(regions.filter_map(|(start, it)| it.in_twin(start..it.end)));
         Ok(())
     }
 
@@ -229,36 +238,24 @@ impl Memory {
         Ok(())
     }
 
-    /// The shared file at `address`, if that is what is mapped there.
-    pub fn guest_file(&self, address: u64) -> Result<Option<Rc<GuestFile>>> {
-        let (_, region) = self.region(address).ok_or(ENOMEM)?;
-        Ok(if let Backing::Guest(file) = &region.backing { Some(file.clone()) } else { None })
+    /// Notes that the twin has moved its mapping of `range` to `address`. Another thread may have
+    /// mapped something else there meanwhile, which the kernel must not shift.
+    pub fn follow_twin(&mut self, range: Range<u64>, address: u64) -> Result<()> {
+        self.whole_region(&range)?.in_twin(range.clone()).ok_or(EFAULT)?;
+        self.split(&range)?;
+        self.regions.get_mut(&range.start).ok_or(EFAULT)?.origin =
+            range.start.wrapping_sub(address);
+        Ok(())
     }
 
-    /// Forgets a shared file that no region uses, and returns the twin's mapping of it.
-    pub fn take_unused_file(&mut self) -> Option<Range<u64>> {
-        let is_used = |file: &Rc<GuestFile>| {
-            let uses =
-                |it: &Region| matches!(&it.backing, Backing::Guest(it) if Rc::ptr_eq(it, file));
-            self.regions.values().any(uses)
-        };
-        let index = self.guest_files.iter().position(|file| !is_used(file))?;
-        let mut rest = self.guest_files.split_off(index);
-        let unused = rest.pop_front()?;
-        self.guest_files.append(&mut rest);
-        Some(unused.in_twin.clone())
-    }
-
-    /// What a futex at `address` is known by, in every process that shares it.
+    /// What a futex at `address` is known by, in every process that shares it. Only the kernel
+    /// knows which files are the same, so all of their pages count as one, of the owner 0.
     pub fn futex_key(&self, address: u64) -> (usize, u64) {
         match self.region(address) {
             Some((_, Region { backing: Backing::Shared(pages), origin, .. })) => {
                 (Rc::as_ptr(pages) as usize, address.wrapping_sub(*origin))
             }
-            Some((_, region @ Region { backing: Backing::Guest(file), .. })) => {
-                let page = region.guest_page(file, address - address % PAGE);
-                (0, page.map_or(0, |page| page.address) + address % PAGE)
-            }
+            Some((_, Region { backing: Backing::Guest { .. }, .. })) => (0, address % PAGE),
             _ => (core::ptr::from_ref(self) as usize, address),
         }
     }

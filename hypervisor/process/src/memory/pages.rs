@@ -1,8 +1,8 @@
 //! Finds or makes the page behind an address, for the processor and for the hypervisor alike.
 
 use super::tables::physical;
-use super::{Backing, GuestFile, Memory, PAGE, Region};
-use crate::processor::GuestPage;
+use super::twin::FILE_AROUND;
+use super::{Backing, Memory, PAGE, Region};
 use alloc::collections::btree_map::Entry;
 use alloc::rc::Rc;
 use core::ops::Range;
@@ -53,6 +53,8 @@ pub enum Fault {
     Forbidden,
     /// Beyond the end of a mapped file.
     PastEnd,
+    /// A page of a file that the twin has yet to bring in, if the file has it.
+    Absent,
     NoMemory,
 }
 
@@ -63,17 +65,13 @@ impl From<Fault> for Errno {
 }
 
 impl Region {
-    pub(super) fn guest_page<'a>(
-        &self,
-        file: &'a GuestFile,
-        page: u64,
-    ) -> Result<&'a GuestPage, Fault> {
-        file.pages.get(&page.wrapping_sub(self.origin)).ok_or(Fault::PastEnd)
-    }
-
-    /// What a private page holds until it is written.
+    /// What a private page holds until it is written, unless it must be copied.
     fn original(&self, page: u64) -> Result<&'static [u8], Fault> {
-        let Backing::Sealed(bytes) = self.backing else { return Ok(&ZEROS.0) };
+        let bytes = match self.backing {
+            Backing::Sealed(bytes) => bytes,
+            Backing::Copied => return Err(Fault::Absent),
+            _ => return Ok(&ZEROS.0),
+        };
         let offset = page.wrapping_sub(self.origin) as usize;
         frame::after(bytes, offset).get(..PAGE_SIZE).ok_or(Fault::PastEnd)
     }
@@ -103,8 +101,8 @@ impl Memory {
                 let offset = page.wrapping_sub(region.origin);
                 action(pages.borrow().get(&offset).map_or(&ZEROS.0, |frame| &frame.0))
             }
-            (Backing::Guest(file), _) => {
-                action(&region.guest_page(file, page)?.window.get::<[u8; PAGE_SIZE]>(0))
+            (Backing::Guest { .. } | Backing::Clock(_) | Backing::Copied, None) => {
+                action(&self.demand(&region, page, false)?.window.get::<[u8; PAGE_SIZE]>(0))
             }
             (_, Some(frame)) => action(&frame.0),
             (_, None) => action(region.original(page)?),
@@ -125,9 +123,9 @@ impl Memory {
                 Entry::Vacant(entry) => action(&mut entry.insert(allocate()?).0),
             });
         }
-        if let Backing::Guest(file) = &region.backing {
+        if let Backing::Guest { .. } = region.backing {
             // The compute VM has no other core that could write to the page meanwhile.
-            let window = &region.guest_page(file, page)?.window;
+            let window = self.demand(&region, page, true)?.window;
             let mut bytes: [u8; PAGE_SIZE] = window.get(0);
             let result = action(&mut bytes);
             window.write(0, &bytes);
@@ -140,6 +138,9 @@ impl Memory {
         match (self.pages.get(&page), &region.backing) {
             (Some(inherited), _) => frame.0 = inherited.0,
             (None, Backing::Sealed(_)) => frame::copy(&mut frame.0, region.original(page)?),
+            (None, Backing::Copied) => {
+                self.demand(&region, page, false)?.window.read(0, &mut frame.0)
+            }
             (None, _) => {}
         }
         let result = action(&mut frame.0);
@@ -164,19 +165,26 @@ impl Memory {
             let mapping = core::iter::once((page, frame, region.protection));
             return self.tables.map(page, mapping).or(Err(Fault::NoMemory));
         }
-        if let Backing::Guest(file) = &region.backing {
-            region.guest_page(file, page)?;
-            let mapping =
-                |page| Some((page, region.guest_page(file, page).ok()?.address, region.protection));
-            let mappings = around(page, MAP_AROUND, &extent).filter_map(mapping);
+        if let Backing::Guest { .. } | Backing::Clock(_) = region.backing {
+            self.demand(&region, page, access == Access::Write)?;
+            if let Backing::Guest { .. } = region.backing {
+                frame::require_room().or(Err(Fault::NoMemory))?;
+                self.borrowed.insert(page - page % FILE_AROUND);
+            }
+            let mappings = around(page, FILE_AROUND, &extent).filter_map(|page| {
+                let (found, protection) = region.guest_page(self.processor, page).ok()?;
+                Some((page, found.address, protection))
+            });
             return self.tables.map(page, mappings).or(Err(Fault::NoMemory));
         }
         // A first read of writable memory is nearly always followed by a write.
-        if access == Access::Write || is_writable && !self.pages.contains_key(&page) {
-            self.write_page(page, Access::Write, |_| ())?;
-            for other in around(page, WRITE_AROUND, &extent) {
+        let is_copied = matches!(region.backing, Backing::Copied);
+        if access == Access::Write || (is_writable || is_copied) && !self.pages.contains_key(&page)
+        {
+            self.write_page(page, Access::Fill, |_| ())?;
+            for other in around(page, if is_copied { FILE_AROUND } else { WRITE_AROUND }, &extent) {
                 if !self.pages.contains_key(&other) {
-                    self.write_page(other, Access::Write, |_| ()).ok();
+                    self.write_page(other, Access::Fill, |_| ()).ok();
                 }
             }
         }

@@ -44,7 +44,7 @@ impl Thread {
             let mut output = self.process.store.reserve(ENVELOPE + room)?;
             if flags & MSG_ERRQUEUE == 0 {
                 if let Some(count) = self.relay().take_reply(socket.id, &mut output, flags)? {
-                    return self.unpack(&output, count, message);
+                    return self.unpack(&output, count, message).await;
                 }
             }
             let args = [flags as i32, message.control.1.min(MAX_CONTROL) as i32, 0];
@@ -59,7 +59,7 @@ impl Thread {
             let mut output = output.ok_or(EIO)?;
             if self.relay().admit(&self.program()?.trust, socket.id, &output.get(0), flags) {
                 self.restamp(&mut output).await?;
-                return self.unpack(&output, count, message);
+                return self.unpack(&output, count, message).await;
             }
         }
     }
@@ -75,11 +75,12 @@ impl Thread {
     }
 
     /// Copies a message to the process.
-    fn unpack(&self, output: &Extent, count: u64, mut message: Message) -> Result<Received> {
-        let memory = &mut *self.memory();
+    async fn unpack(&self, output: &Extent, count: u64, mut message: Message) -> Result<Received> {
         for (_, part) in output.parts(ENVELOPE, (count as usize).min(output.length() - ENVELOPE)) {
-            message.buffers.scatter(memory, part)?;
+            self.with_pages(&mut message.buffers, |it| it.scatter(&mut self.memory(), part))
+                .await?;
         }
+        let memory = &mut *self.memory();
         let Envelope { address_length: name_length, control_length, flags, address, control } =
             output.get(0);
         memory.write(message.name.0, first(&address, message.name.1.min(name_length as usize)))?;
@@ -106,14 +107,16 @@ impl Thread {
         let (is_peek, discards) = (flags & MSG_PEEK != 0, flags & MSG_TRUNC != 0);
         let waits_for_all = flags & MSG_WAITALL != 0 && !is_peek;
         loop {
-            let mut sink = |part: &[u8]| {
-                if discards { Ok(()) } else { buffers.scatter(&mut self.memory(), part) }
+            let try_read = |rest: &mut Buffers| {
+                let mut sink = |part: &[u8]| {
+                    if discards { Ok(()) } else { rest.scatter(&mut self.memory(), part) }
+                };
+                self.relay().read(socket.id, total - done, is_peek, &mut sink)
             };
-            let mut try_read = || self.relay().read(socket.id, total - done, is_peek, &mut sink);
-            let mut read = try_read();
+            let mut read = self.with_pages(&mut buffers, try_read).await;
             if read == Err(EAGAIN) && socket.may_wait(flags) && socket.patience.should_spin() {
                 socket.patience.note_spin(self.spin_for(socket));
-                read = try_read();
+                read = self.with_pages(&mut buffers, try_read).await;
             }
             let step = match read {
                 Ok(count) if count == 0 || done + count == total || !waits_for_all => {

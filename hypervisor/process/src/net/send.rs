@@ -28,7 +28,9 @@ impl Thread {
         let result = loop {
             if flags & (MSG_OOB | MSG_FASTOPEN) == 0 && self.relay().is_stream(socket.id) {
                 let total = message.buffers.remaining;
-                let source = async |length, _| self.keep(&mut message.buffers, 0, length);
+                let source = async |length, _| {
+                    self.with_pages(&mut message.buffers, |it| self.keep(it, 0, length)).await
+                };
                 break self.send_stream(descriptor, socket, flags, total, source).await;
             }
             let input = Some(self.keep_message(socket, message)?);

@@ -102,12 +102,12 @@ impl Thread {
         }
         let controls = self.lane.copy(control, control_length as usize)?;
         self.add_passed_descriptors(&controls, closes)?;
-        let memory = &mut *self.memory();
-        memory.write(message.control.0, &controls)?;
+        self.memory().write(message.control.0, &controls)?;
         let whole_name: [u8; MAX_SOCKADDR] = self.lane.get(name, 0);
-        memory
+        self.memory()
             .write(message.name.0, first(&whole_name, message.name.1.min(name_length as usize)))?;
-        message.buffers.fill(memory, &self.lane, data, count as usize)?;
+        let fill = |it: &mut Buffers| it.fill(&mut self.memory(), &self.lane, data, count as usize);
+        self.with_pages(&mut message.buffers, fill).await?;
         Ok(Received { count, name_length, control_length, flags: flags & RECEIVED_FLAGS })
     }
 

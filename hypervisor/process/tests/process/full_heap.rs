@@ -39,16 +39,11 @@ fn a_call_that_would_add_to_a_full_heap_fails() {
 }
 
 #[test]
-fn a_full_heap_takes_no_pinned_pages_and_starts_no_thread() {
+fn a_full_heap_starts_no_thread() {
     let machine = machine();
-    let (thread, parent) = (machine.plain(), machine.plain());
+    let parent = machine.plain();
     let child = parent.begin(__NR_fork, &[]).asks(Op::Spawn).args[0];
-    thread.begin(__NR_mmap, &[0, PAGE, READ_WRITE, MAP_SHARED.into(), 6]);
-    // Were the list read, a page outside the VM would make the error EIO.
-    thread.show(thread.answer(0x10_0000).asks(Op::Pin).args[0], &[0, 1u64 << 40]);
     pool::set_limit(0);
-    thread.answer(1).asks(Op::Call);
-    assert_eq!(thread.answer(0), Returns(failure(ENOMEM)));
     assert!(machine.attach(child).is_err());
     pool::set_limit(pool::PAGES);
     assert!(machine.attach(child).is_ok());

@@ -8,6 +8,7 @@ mod full_heap;
 mod futexes;
 mod handlers;
 mod inherited;
+mod mapped_files;
 mod mappings;
 mod memory;
 mod messages;

@@ -184,66 +184,6 @@ fn a_sealed_file_is_mapped_from_its_offset_and_never_written() {
 }
 
 #[test]
-fn a_private_file_is_copied_whole_and_no_further_than_its_mapping() {
-    const LENGTH: u64 = 40 * PAGE;
-    let machine = machine();
-    let thread = machine.plain();
-    let args = [FREE, LENGTH, READ_WRITE, (MAP_PRIVATE | MAP_FIXED).into(), 6];
-    let first = thread.begin(__NR_mmap, &args).asks(Op::Call).args[2];
-    assert_eq!(thread.answer(first as i64).asks(Op::Call).args[2], LENGTH - first);
-    thread.show(thread.answer((LENGTH - first - 1) as i64).asks(Op::Call).args[1], &7u8);
-    assert_eq!(thread.answer(1), Returns(FREE as i64));
-    thread.call(__NR_madvise, &[FREE, LENGTH, MADV_DONTNEED.into()], &[]);
-    assert_eq!(thread.get::<u8>(FREE + LENGTH - 1), 7);
-
-    // Another thread puts other memory in the place of all but the first page.
-    let other = thread.spawn(THREAD);
-    thread.show(thread.begin(__NR_mmap, &args).asks(Op::Call).args[1] + PAGE, &9u8);
-    map(&other, FREE + PAGE, LENGTH, FIXED);
-    assert_eq!(thread.answer(PAGE as i64 + 1), Returns(failure(EFAULT)));
-}
-
-/// Maps `pages` of a shared file that has as many as `has`, from the compute VM's first page on.
-fn share(thread: &Thread, rights: u64, pages: u64, has: u64) -> u64 {
-    let request =
-        thread.begin(__NR_mmap, &[0, pages * PAGE, rights, MAP_SHARED.into(), 6]).asks(Op::Call);
-    let pin = thread.answer(0x10_0000).asks(Op::Pin);
-    assert_eq!((request.args[2], pin.args[2]), (rights, pages.min(8192)));
-    thread.show(pin.args[0], &[&[0, 0, PAGE][..], &[0; 8190]].concat()[..]);
-    let mut outcome = thread.answer(has as i64);
-    if has == 8192 {
-        assert_eq!(outcome.asks(Op::Pin).args[2], pages - has);
-        outcome = thread.answer(0);
-    }
-    let Returns(address @ 1..) = outcome else { panic!("not mapped: {outcome:?}") };
-    address as u64
-}
-
-#[test]
-fn a_shared_file_ends_where_the_kernel_ends_it_and_keeps_its_rights() {
-    let machine = machine();
-    let thread = machine.plain();
-    share(&thread, READ_WRITE, 9000, 8192);
-    share(&thread, READ_WRITE, 9000, 8191);
-    let (writable, read_only) =
-        (share(&thread, READ_WRITE, 3, 2), share(&thread, PROT_READ.into(), 2, 2));
-    assert!(is_mapped(&thread, writable + PAGE) && !is_mapped(&thread, writable + 2 * PAGE));
-    assert_eq!(thread.call(__NR_mprotect, &[read_only, 1, READ_WRITE], &[]), failure(EACCES));
-    thread.call(__NR_getrandom, &[writable, 8], &[]);
-    assert_ne!(thread.get::<u64>(read_only), 0);
-
-    assert_eq!(thread.call(__NR_msync, &[read_only, 1], &[]), 0);
-    assert_eq!(thread.begin(__NR_msync, &[writable, 1]).asks(Op::Call).number, __NR_madvise);
-    assert_eq!(
-        (thread.answer(0).asks(Op::Call).number, thread.answer(0)),
-        (__NR_msync, Returns(0))
-    );
-    for (address, pages) in [(writable, 3), (read_only, 2)] {
-        assert_eq!(thread.call(__NR_munmap, &[address, pages * PAGE], &[0]), 0);
-    }
-}
-
-#[test]
 fn a_call_that_finds_no_page_to_write_to_fails_for_lack_of_memory() {
     let machine = machine();
     let thread = machine.plain();
@@ -273,14 +213,4 @@ fn new_page_tables_are_kept_and_a_vast_range_is_unmapped_at_once() {
     assert_eq!(pool::freed(), freed);
     assert_eq!(thread.call(__NR_munmap, &[FAR / 2, FAR], &[]), 0);
     assert!(thread.access(Action::Load(FAR, 1)).is_none());
-}
-
-#[test]
-fn a_shared_files_offset_is_the_twins_affair() {
-    let machine = machine();
-    let thread = machine.plain();
-    let args = [FREE, PAGE, READ_WRITE, (MAP_SHARED | MAP_FIXED).into(), 6, PAGE];
-    assert_eq!(thread.begin(__NR_mmap, &args).asks(Op::Call).args[5], PAGE);
-    thread.show(thread.answer(0x10_0000).asks(Op::Pin).args[0], &[0u64; 2]);
-    assert_eq!((thread.answer(1), thread.get::<u8>(FREE)), (Returns(FREE as i64), 0));
 }

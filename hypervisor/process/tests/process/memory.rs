@@ -125,28 +125,7 @@ fn a_sealed_file_can_be_executed_and_the_kernels_cannot() {
     assert_eq!(thread.call(__NR_open, &[string(&thread, DATA, OTHER)], &[5]), 5);
     let sealed = thread.call(__NR_mmap, &[0, 1, executable, private, 5], &[]) as u64;
     assert!(survives(&thread, Action::Fetch(sealed)));
-
     assert_eq!(thread.call(__NR_mmap, &[0, 1, executable, private, 6], &[]), failure(EACCES));
-    let copy = thread.call(__NR_mmap, &[0, 1, READ_WRITE, private, 6], &[1, 0]) as u64;
-    assert_eq!(thread.call(__NR_mprotect, &[copy, 1, executable], &[]), failure(EACCES));
-    assert!(survives(&thread, Action::Load(copy, 1)) && !survives(&thread, Action::Fetch(copy)));
-}
-
-#[test]
-fn a_files_bytes_miss_a_mapping_that_has_taken_its_place() {
-    for is_replaced in [false, true] {
-        let machine = machine();
-        let thread = machine.plain();
-        let other = thread.spawn(THREAD);
-        let args = [START, PAGE, READ_WRITE, (MAP_PRIVATE | MAP_FIXED).into(), 6];
-        thread.show(thread.begin(__NR_mmap, &args).asks(Op::Call).args[1], &9u8);
-        if is_replaced {
-            other.call(__NR_mmap, &[START, PAGE, READ_WRITE, FIXED], &[]);
-        }
-        let result = if is_replaced { failure(EFAULT) } else { START as i64 };
-        assert_eq!(thread.answer(PAGE as i64), Returns(result));
-        assert_eq!(other.access(Action::Load(START, 1)) == Some(vec![9]), !is_replaced);
-    }
 }
 
 #[test]
@@ -161,26 +140,6 @@ fn running_out_of_pages_ends_only_the_process_that_needs_one() {
     );
     modest.put(DATA + DATA_SIZE - 1, &2u8);
     assert_eq!(modest.get::<u8>(DATA), 1);
-}
-
-#[test]
-fn a_shared_file_is_pages_of_the_compute_vm_and_never_code() {
-    let machine = machine();
-    let thread = machine.plain();
-    let map = |page: u64| {
-        thread.begin(__NR_mmap, &[0, PAGE, READ_WRITE, MAP_SHARED.into(), 6]).asks(Op::Call);
-        thread.show(thread.answer(0x10_0000).asks(Op::Pin).args[0], &[0, page]);
-        thread.answer(1)
-    };
-    for outside in [PAGE + 1, 1 << 40] {
-        assert_eq!(map(outside).asks(Op::Call).number, __NR_munmap);
-        assert_eq!(thread.answer(0), Returns(failure(EIO)));
-    }
-    let [Returns(first), Returns(second)] = [PAGE; 2].map(map) else { panic!("not mapped") };
-    thread.put(first as u64, &7u8);
-    assert_eq!(thread.get::<u8>(second as u64), 7);
-    let executable = [first as u64, PAGE, PROT_EXEC.into()];
-    assert_eq!(thread.call(__NR_mprotect, &executable, &[]), failure(EACCES));
 }
 
 #[test]
