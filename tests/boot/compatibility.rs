@@ -1,5 +1,6 @@
 //! A trusted program behaves as it does on plain Linux: each check runs both ways.
 
+mod by_name;
 mod mapped_files;
 
 use postern_tests::products::checkout;

@@ -10,6 +10,7 @@ mod folder;
 mod ld_cache;
 mod loader;
 mod openings;
+mod packages;
 mod python;
 mod run_time;
 mod sources;
@@ -21,6 +22,7 @@ use anyhow::{Context, Result, ensure};
 use contents::Contents;
 use ld_cache::LdCache;
 use loader::{Loader, Object, Process};
+use packages::Packages;
 use postern_abi::hypercall::MAX_PROGRAM_PATH;
 use sources::{Source, Sources};
 use std::path::{Path, PathBuf};
@@ -47,9 +49,9 @@ pub fn seal(root: &Root, manifest: &Manifest, programs: &[PathBuf]) -> Result<Se
     let sources = Sources::new(root);
     let mut warnings = BTreeSet::new();
     let loader = Loader::new(&sources, read_ld_cache(&sources, &mut warnings)?);
-    let (contents, view) = (Contents::default(), View::new(root));
+    let (packages, contents, view) = (Packages::read(root), Contents::default(), View::new(root));
     let mut sealer =
-        Sealer { root, loader: &loader, contents, view, programs: Vec::new(), warnings };
+        Sealer { root, loader: &loader, packages, contents, view, programs: Vec::new(), warnings };
     let cannot_seal = |path: &Path| format!("cannot seal {path:?}");
     for program in &manifest.programs {
         sealer.add_program(program.clone()).with_context(|| cannot_seal(&program.path))?;
@@ -78,6 +80,7 @@ fn read_ld_cache(sources: &Sources, warnings: &mut BTreeSet<String>) -> Result<L
 struct Sealer<'a> {
     root: &'a Root,
     loader: &'a Loader<'a>,
+    packages: Packages<'a>,
     contents: Contents,
     view: View<'a>,
     programs: Vec<(Program, Process<'a>)>,
@@ -150,7 +153,7 @@ impl Sealer<'_> {
     }
 
     fn add_process(&mut self, process: &mut Process) -> Result<()> {
-        run_time::load(process, &mut self.warnings);
+        run_time::load(process, &self.packages, &mut self.warnings);
         for object in &process.objects {
             self.add_names(&object.path)?;
             // A library that was given by its real path is still opened by its soname.

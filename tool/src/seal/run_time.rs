@@ -1,6 +1,9 @@
-//! The usual libraries that no ELF header names, because they are loaded with `dlopen`.
+//! The libraries that no ELF header names, because they are loaded with `dlopen`: those that dpkg
+//! has installed with a program or a library, and a few that are usual on any system.
 
+use super::elf;
 use super::loader::{Object, Process};
+use super::packages::Packages;
 use super::sources::Sources;
 use crate::root::Root;
 use std::collections::BTreeSet;
@@ -9,22 +12,45 @@ use std::path::{Path, PathBuf};
 
 /// glibc loads these to cancel or end a thread, and for international host names.
 const GLIBC_HELPERS: [&str; 2] = ["libgcc_s.so.1", "libidn2.so.0"];
+const GLIBC: &str = "libc.so.6";
 const NSSWITCH: &str = "/etc/nsswitch.conf";
 
 /// Adds to `process` those that exist and apply. One that cannot be loaded gets a warning only,
 /// since the program would do without it on plain Linux too.
-pub fn load(process: &mut Process, warnings: &mut BTreeSet<String>) {
+pub fn load(process: &mut Process, packages: &Packages, warnings: &mut BTreeSet<String>) {
     let sources = process.loader.sources;
+    let (mut tried, mut failed) = (BTreeSet::new(), Vec::new());
     // The list grows on the way: Python's `_ssl` brings libcrypto, which brings its providers.
     let mut index = 0;
     while let Some(object) = process.objects.get(index) {
-        for name in loaded_by(object, sources) {
-            if let Err(error) = process.open(&name) {
-                warnings.insert(format!("left out the optional {name:?}: {error:#}"));
-            }
-        }
+        let mut names = loaded_by(object, sources);
+        names.extend(packaged_with(process, index, packages));
+        names.retain(|name| tried.insert(name.clone()));
+        failed.extend(names.into_iter().filter(|name| process.open(name).is_err()));
         index += 1;
     }
+    // One may need another that only the program knows where to find, as Java's need libjvm.
+    for name in failed {
+        if let Err(error) = process.open(&name) {
+            warnings.insert(format!("left out the optional {name:?}: {error:#}"));
+        }
+    }
+}
+
+fn packaged_with(process: &Process, index: usize, packages: &Packages) -> Vec<OsString> {
+    let (Object { elf, source, .. }, sources) = (&process.objects[index], process.loader.sources);
+    // glibc's converters would be code that an unsealed file can make any program run.
+    let of_glibc = |paths: &[&Path]| paths.iter().any(|path| path.ends_with(GLIBC));
+    let paths = match index {
+        0 if elf.interpreter.is_some() => packages.beside_program(&source.real_path),
+        _ => packages.beside_library(&source.real_path),
+    };
+    if of_glibc(&paths) {
+        return Vec::new();
+    }
+    // A linker script has such a name too.
+    let is_code = |path: &&Path| sources.read(path).is_ok_and(|it| elf::is_loadable(&it.bytes));
+    paths.into_iter().filter(is_code).map(Into::into).collect()
 }
 
 fn loaded_by(object: &Object, sources: &Sources) -> Vec<OsString> {
@@ -32,7 +58,7 @@ fn loaded_by(object: &Object, sources: &Sources) -> Vec<OsString> {
     let folder = real_path.parent().unwrap_or(real_path);
     let name = object.elf.soname.as_deref().or(real_path.file_name()).unwrap_or_default();
     let name = name.to_string_lossy();
-    if name == "libc.so.6" {
+    if name == GLIBC {
         GLIBC_HELPERS.map(OsString::from).into_iter().chain(nss_modules(sources)).collect()
     } else if let Some(version) = name.strip_prefix("libcrypto.so.") {
         let folders = [folder.join("ossl-modules"), folder.join(format!("engines-{version}"))];

@@ -169,3 +169,50 @@ fn a_library_sealed_by_its_real_path_has_its_soname_too() {
     tree.link("/usr/lib/libx.so.1", "libx.so.1.2");
     assert!(has(&tree.seal(&[], &["/usr/lib/libx.so.1.2"]).unwrap(), "/lib/libx.so.1"));
 }
+
+#[test]
+fn dpkg_names_the_plug_ins_of_a_programs_source_and_of_a_librarys_package() {
+    let tree = Tree::new();
+    let (library, runtime) = ("/usr/lib/libused.so.1", "/usr/lib/app/z/libvm.so");
+    let [plug_in, extra, removed, helper, unrelated, converter, glibc] = [
+        "/usr/lib/app/a/plug-in.so",
+        "/usr/lib/app/extra.so.2.1",
+        "/usr/lib/app/removed.so",
+        "/usr/lib/used/helper.so",
+        "/usr/lib/libsame-source.so.1",
+        "/usr/lib/gconv/converter.so",
+        "/usr/lib/libc.so.6",
+    ];
+    for path in [library, runtime, extra, removed, helper, unrelated, converter, glibc] {
+        tree.library(path, "");
+    }
+    tree.library(plug_in, &runtime[1..]);
+    tree.write("/usr/lib/app/script.so", "INPUT(-lapp)");
+    tree.program("/usr/bin/app", &format!("{} {}", &library[1..], &glibc[1..]));
+    assert!(!has(&tree.seal(&["/usr/bin/app"], &[]).unwrap(), plug_in));
+
+    let mut status = String::new();
+    for (name, source, state, files) in [
+        ("app", "", "installed", &["/bin/app", plug_in, "/usr/lib/app/script.so"][..]),
+        ("app-extra", "Source: app (1.0-1)\n", "installed", &[extra, runtime]),
+        ("app-removed", "Source: app\n", "config-files", &[removed]),
+        ("libused1", "Source: used\n", "installed", &[library, helper]),
+        ("libsame-source1", "Source: used\n", "installed", &[unrelated]),
+        ("libc6", "Source: glibc\n", "installed", &[glibc, converter]),
+    ] {
+        status += &format!(
+            "Package: {name}\nStatus: install ok {state}\nArchitecture: amd64\n{source}\n"
+        );
+        let suffix = if name.starts_with("lib") { ":amd64" } else { "" };
+        tree.write(&format!("/var/lib/dpkg/info/{name}{suffix}.list"), files.join("\n"));
+    }
+    tree.write("/var/lib/dpkg/status", status);
+    let sealed = tree.seal(&["/usr/bin/app"], &[]).unwrap();
+    for path in [plug_in, runtime, extra, helper] {
+        assert_eq!(contents(&sealed, path), Some(tree.read(path)), "{path}");
+    }
+    for path in [removed, unrelated, converter, "/usr/lib/app/script.so"] {
+        assert!(!has(&sealed, path), "{path}");
+    }
+    assert!(!warns(&sealed, "left out"), "{:?}", sealed.warnings);
+}
