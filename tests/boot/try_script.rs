@@ -138,6 +138,7 @@ fn failures_have_their_own_statuses() -> Result<()> {
     assert_fails(&run("--nativ", &["true"])?, 125, "--nativ");
     assert_fails(&run("--copy absent:/tmp", &["true"])?, 125, "cannot copy absent");
     assert_fails(&run("--log absent/log", &["true"])?, 125, "cannot create absent/log");
+    assert_fails(&run("--accel nested-kvm --firmware uefi", &["true"])?, 125, "firmware bios");
     assert_fails(&run("--package a,b", &["true"])?, 125, "\"a,b\"");
     assert_fails(&run("--native --timeout 2", &["sleep", "999"])?, 124, "timed out after 2 s");
     assert_fails(&run("--native", &["absent"])?, 127, "absent");

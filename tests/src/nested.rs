@@ -7,7 +7,7 @@ use crate::files::{Overlay, Source};
 use crate::initrd::{add_busybox, append_archive};
 use crate::medium::quote;
 use crate::products::{self, checkout};
-use crate::qemu::{Accel, Arguments, Disks, GuestDisks, Hardware, OVMF_VARIABLES, QEMU, drive};
+use crate::qemu::{Accel, Arguments, Disks, GuestDisks, Hardware, QEMU, drive};
 use crate::tools::Run;
 use anyhow::Result;
 use std::fs;
@@ -63,13 +63,13 @@ pub fn arguments(
     outer.add("-chardev", "file,id=complaints,path=/dev/stderr,append=on");
     outer.add("-serial", "chardev:complaints");
     outer.add("-kernel", products::kernel()?.display());
-    outer.add("-initrd", initrd(hardware, &inner, scratch)?.display());
+    outer.add("-initrd", initrd(&inner, scratch)?.display());
     outer.add("-append", KERNEL_ARGS);
     Ok(outer)
 }
 
 /// The outer machine's whole system: the toolchain tree's own QEMU, and what that needs.
-fn initrd(hardware: &Hardware, inner: &Arguments, scratch: &Path) -> Result<PathBuf> {
+fn initrd(inner: &Arguments, scratch: &Path) -> Result<PathBuf> {
     let output = scratch.join("nested-initrd");
     let files = Overlay::new(output.with_extension("d"), None)?;
     files.add(&Source::Copy(checkout().join("tests/guest/nested-init")), Path::new("/init"))?;
@@ -80,8 +80,7 @@ fn initrd(hardware: &Hardware, inner: &Arguments, scratch: &Path) -> Result<Path
 
     let libraries = String::from_utf8(Command::new("ldd").arg(QEMU).run()?.stdout)?;
     let libraries = libraries.split_whitespace().filter(|word| word.starts_with('/'));
-    let firmware = hardware.firmware.code().into_iter().flat_map(|code| [code, OVMF_VARIABLES]);
-    for path in libraries.chain([QEMU]).chain(ROMS).chain(firmware).map(Path::new) {
+    for path in libraries.chain([QEMU]).chain(ROMS).map(Path::new) {
         files.add(&Source::Copy(path.into()), path)?;
     }
     let words: Vec<_> = inner.words().iter().map(|word| quote(word)).collect();

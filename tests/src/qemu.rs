@@ -105,11 +105,11 @@ pub struct GuestDisks {
 /// Without these, a virtio device's DMA would bypass the IOMMU.
 const BEHIND_IOMMU: &str = "iommu_platform=on,disable-legacy=on";
 pub const QEMU: &str = "/usr/bin/qemu-system-x86_64";
-pub const OVMF_VARIABLES: &str = "/usr/share/OVMF/OVMF_VARS_4M.fd";
+const OVMF_VARIABLES: &str = "/usr/share/OVMF/OVMF_VARS_4M.fd";
 
 impl Firmware {
     /// The file of its flash memory. SeaBIOS comes with QEMU.
-    pub(crate) fn code(self) -> Option<&'static str> {
+    fn code(self) -> Option<&'static str> {
         match self {
             Self::Bios => None,
             Self::Uefi => Some("/usr/share/OVMF/OVMF_CODE_4M.fd"),
@@ -156,6 +156,11 @@ impl Hardware {
             Some(Accel::Kvm) => check_nested_svm().map(|()| Accel::Kvm).context(
                 "kvm needs an AMD host with nested SVM, whereas tcg and nested-kvm run anywhere",
             ),
+            // OVMF writes CR8 while KVM has a virtual interrupt pending, which the emulator
+            // handles without the lock that it then asserts.
+            Some(Accel::NestedKvm) if self.firmware != Firmware::Bios => {
+                bail!("nested-kvm needs the firmware bios: UEFI there crashes QEMU's emulator")
+            }
             Some(accel) => Ok(accel),
         }
     }
