@@ -20,6 +20,7 @@ mod rules;
 mod scale;
 mod screen;
 mod sealed_view;
+mod setup;
 mod startup;
 mod status;
 mod transfer;

@@ -109,3 +109,26 @@ fn the_json_and_the_status_agree_with_the_text() {
     assert_eq!(command("version = 1", &[]).0, 0);
     assert_eq!(command(&configuration("rules = ['DNS']"), &["--json"]), (1, String::new()));
 }
+
+#[test]
+fn every_example_passes_without_a_warning() {
+    let pages = [
+        include_str!("../../../README.md"),
+        include_str!("../../../docs/configuration.md"),
+        include_str!("../../../docs/recipes.md"),
+    ];
+    let mut examples =
+        vec![include_str!("../../../packaging/postern/etc/postern/postern.toml").into()];
+    for page in pages {
+        let blocks = page.split("```toml\n").skip(1).filter_map(|rest| rest.split("```").next());
+        examples
+            .extend(blocks.map(|it| format!("version = 1\n{}", it.replace("version = 1\n", ""))));
+    }
+    assert_eq!(examples.len(), 6);
+    for example in examples {
+        let settings = Settings::parse(example.as_bytes()).unwrap();
+        assert_eq!(settings.origin.warnings, [""; 0], "{example}");
+        let (status, text) = command(&example, &[]);
+        assert!(status == 0 && text.contains("At most") && !text.contains("no limit"), "{text}");
+    }
+}

@@ -25,11 +25,11 @@ fn version_1_keeps_its_meaning() {
 }
 
 #[test]
-fn the_packaged_example_trusts_nothing_until_it_is_uncommented() {
+fn the_packaged_example_is_sound_when_it_is_uncommented() {
     let text = include_str!("../../../packaging/postern/etc/postern/postern.toml");
-    assert!(Settings::parse(text.as_bytes()).unwrap().options.is_empty());
     let text = text.replace("\n# ", "\n## ").replace("\n#", "\n");
-    assert_eq!(Settings::parse(text.as_bytes()).unwrap().config.trust.len(), 1);
+    let settings = Settings::parse(text.as_bytes()).unwrap();
+    assert!(settings.config.nic.is_some() && settings.origin.warnings.is_empty());
 }
 
 #[test]
