@@ -24,6 +24,18 @@ fn command(text: &str, options: &[&str]) -> (i32, String) {
 }
 
 #[test]
+fn accepted_peer_dma_opens_every_configuration() {
+    let named = configuration("rules = ['files.example.org:443']");
+    for programs in [named.as_str(), "version = 1\n"] {
+        for (value, expected) in [("refuse", 0), ("accept", 3)] {
+            let (status, text) =
+                command(&format!("{programs}[hypervisor]\npeer_dma = '{value}'"), &[]);
+            assert_eq!((status, text.contains("ANYWHERE")), (expected, expected == 3), "{text}");
+        }
+    }
+}
+
+#[test]
 fn each_kind_of_rule_has_its_verdict() {
     for (rule, kind, anywhere) in [
         ("files.example.org:443", "host", false),
