@@ -275,7 +275,8 @@ fn what_is_not_sealed_is_the_kernels_to_refuse() {
     let thread = machine.plain();
     open(&thread, "/dev/random", 0, &[5]);
     let [config, other] = [string(&thread, DATA + 2, CONFIG), string(&thread, DATA + 64, "/tmp/a")];
-    let calls: [(u32, &[u64]); 4] = [
+    let calls: [(u32, &[u64]); 5] = [
+        (__NR_access, &[other]),
         (__NR_fcntl, &[0, F_SETFD.into()]),
         (__NR_newfstatat, &[5, other, BUFFER]),
         (__NR_chmod, &[config]),

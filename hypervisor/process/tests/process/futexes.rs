@@ -10,8 +10,9 @@ fn wait(thread: &Thread, op: u32, bits: u64) -> Request {
 /// Returns how many were woken, or an error.
 fn wake(thread: &Thread, op: u32, [count, moved, third]: [u64; 3]) -> i64 {
     let mut outcome = thread.begin(__NR_futex, &[DATA, op.into(), count, moved, 0, third]);
-    if let Asks(_) = outcome {
+    if let Asks(unpark) = outcome {
         outcome = thread.answer(0);
+        assert_eq!(outcome, Returns(unpark.args[1] as i64));
     }
     let Returns(result) = outcome else { panic!("the call goes on") };
     result

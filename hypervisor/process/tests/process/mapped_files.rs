@@ -261,3 +261,35 @@ fn a_full_heap_maps_and_awaits_no_more_shared_pages() {
     assert_eq!(thread.call(__NR_write, &[1, START + PAGE, 1], &[]), failure(EFAULT));
     assert_dies(thread.act(Action::Load(START, 1)), SIGKILL);
 }
+
+#[test]
+fn only_the_part_that_grows_follows_the_twin() {
+    const MOVED: u64 = 0x18_0000;
+    let machine = machine();
+    let thread = machine.plain();
+    map(&thread, MAP_SHARED, 2);
+    let grown = thread.call(__NR_mremap, &[START + PAGE, PAGE, 2 * PAGE], &[MOVED as i64]);
+    supply(&machine, TWIN, 1, READ, 7);
+    supply(&machine, MOVED, 2, READ, 8);
+    assert_eq!([START, grown as u64].map(|it| thread.get::<u8>(it)), [7, 8]);
+    assert_eq!(thread.call(__NR_mremap, &[START, PAGE, PAGE], &[]), START as i64);
+    assert_eq!(thread.call(__NR_msync, &[DATA, DATA_SIZE], &[]), 0);
+}
+
+#[test]
+fn a_call_starts_again_only_for_its_own_miss_and_before_it_has_had_an_effect() {
+    let machine = machine();
+    let thread = machine.plain();
+    map(&thread, MAP_PRIVATE, 2);
+    // This misses the first page, which it only tries to map ahead.
+    assert_eq!(thread.call(__NR_mprotect, &[START, PAGE, PROT_READ.into()], &[]), 0);
+    assert_eq!(thread.call(__NR_getrandom, &[PAGE, 8], &[]), failure(EFAULT));
+    let args = [SIG_BLOCK.into(), thread.put(DATA, &1u64), START + PAGE];
+    assert_eq!(thread.call(__NR_rt_sigprocmask, &args, &[0]), failure(EFAULT));
+
+    // The requests for a signal just before the call are not the call's.
+    thread.catch(SIGUSR1.into(), [0; 4]);
+    thread.begin(__NR_getrandom, &[START + PAGE, 8]).asks(Op::Raise);
+    thread.answer(0);
+    assert_wants(thread.answer(0), TWIN + PAGE, MADV_POPULATE_READ);
+}
