@@ -71,8 +71,8 @@ fn wait_for_picture(machine: &mut Machine, is_right: impl Fn(&Picture) -> bool) 
     Ok(())
 }
 
-const MESSAGE: &str = "postern: error: there is no IOMMU: enable IOMMU (AMD-Vi) in the firmware's \
-                       set-up (in QEMU: -device amd-iommu,intremap=on)";
+const MESSAGE: &str = "postern: error: there is no IOMMU: set IOMMU (AMD-Vi) to enabled, not \
+                       automatic, in the firmware's set-up";
 
 fn stopped(change: impl FnOnce(&mut Hardware)) -> Result<Machine> {
     let boot = Boot::new().without_relay().hardware(change).hardware(|it| it.iommu = false);
