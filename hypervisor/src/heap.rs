@@ -53,7 +53,7 @@ pub unsafe fn start() {
 /// The size of the heap that goes with a pool of `pool_size` bytes.
 pub fn size_for(pool_size: u64) -> u64 {
     const BOOT_TABLES: u64 = 2 * MIB;
-    (BOOT_TABLES + 12 * MIB + pool_size / 32).next_multiple_of(2 * MIB)
+    (BOOT_TABLES + 14 * MIB + pool_size / 32).next_multiple_of(2 * MIB)
 }
 
 /// # Safety
