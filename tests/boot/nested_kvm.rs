@@ -21,6 +21,7 @@ const COMM_OFFSET: u64 = 0xd_0000;
 const CANARY: u32 = 0xca4a_2100;
 
 #[test]
+#[ignore = "takes over a minute: scripts/test boot --ignored nested_kvm"]
 fn trust_rules_and_the_iommu_hold() -> Result<()> {
     let (allowed, other) = (Http::start()?, Http::start()?);
     let mut machine = Boot::new()

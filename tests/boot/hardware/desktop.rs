@@ -55,6 +55,7 @@ fn raise_smi(machine: &mut Machine) -> Result<()> {
 }
 
 #[test]
+#[ignore = "takes minutes: scripts/test boot --ignored b450"]
 fn a_b450_desktop_works_with_the_options_that_check_prints() -> Result<()> {
     let folder = tempfile::tempdir()?;
     let (source, ssdt) = (
