@@ -33,7 +33,7 @@ fn a_workstation_installs_boots_and_uninstalls() -> Result<()> {
     let before = machine.sh(&format!("update-grub; {GRUB_STATE}"))?.success();
     let check = machine.run(["postern", "check"])?.success();
     eprintln!("{check}");
-    assert_has(&check, "ok      no other device in the NIC's IOMMU group");
+    assert_has(&check, "ok      the boot plan: ");
     let config =
         format!("version = 1\n[[program]]\npath = '{CURL}'\nrules = ['{}']", server.address());
     let install = r#"echo "$0" >/etc/postern/postern.toml; postern install"#;
