@@ -38,7 +38,9 @@ fn one_that_the_twin_leaves_out_is_taken_once_it_has_worked() {
     thread.call(__NR_fcntl, &[5, F_GETFD.into()], &[0]);
     thread.call(__NR_write, &[2000, DATA, 1], &[1]);
     thread.call(__NR_fcntl, &[6, F_GETFD.into()], &[failure(EBADF)]);
-    assert_eq!([5, 2000, 6].map(|it| is_free(&thread, it)), [false, false, true]);
+    // Its argument is no descriptor.
+    thread.call(__NR_brk, &[7], &[]);
+    assert_eq!([5, 2000, 6, 7].map(|it| is_free(&thread, it)), [false, false, true, true]);
 }
 
 #[test]
