@@ -4,12 +4,12 @@ use crate::common::assert_has;
 use crate::context::{PLAIN, TRUSTED};
 use crate::hostile::compile;
 use postern_tests::{Boot, Result};
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
 fn compare(seeds: Range<u32>, steps: u32) -> Result<()> {
     let files = compile("files", &[])?;
     let boot = Boot::new().file(TRUSTED, files.clone()).file(PLAIN, files).trust(TRUSTED);
-    let mut machine = boot.start()?;
+    let mut machine = boot.timeout(Duration::from_secs(20 * 60)).start()?;
     machine.sh("mkdir /opt/disk /opt/memory && busybox mount -t tmpfs none /opt/memory")?.success();
     for seed in seeds {
         let folder = if seed % 3 == 0 { "/opt/memory" } else { "/opt/disk" };
