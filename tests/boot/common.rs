@@ -1,7 +1,7 @@
 //! What several topics need.
 
 use anyhow::Context;
-use postern_tests::{Machine, Result};
+use postern_tests::{Machine, Peer, Result, products};
 
 pub const CURL: &str = "/usr/bin/curl";
 pub const MIB: usize = 1 << 20;
@@ -45,4 +45,13 @@ pub fn assert_has(text: &str, expected: &str) {
 #[track_caller]
 pub fn assert_lacks(text: &str, unexpected: &str) {
     assert!(!text.contains(unexpected), "did not expect {unexpected:?} in:\n{text}");
+}
+
+/// Gives the peer the files in a folder of the checkout, and runs the script `set-up` among them.
+pub fn set_up(peer: &Peer, folder: &str) -> Result<()> {
+    for file in std::fs::read_dir(products::checkout().join(folder))? {
+        let file = file?;
+        std::fs::copy(file.path(), peer.path(file.file_name()))?;
+    }
+    peer.sh("./set-up").map(drop)
 }

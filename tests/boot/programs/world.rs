@@ -1,6 +1,6 @@
 //! What the guest finds outside: one host, `peer.test`, with DNS, HTTPS, git, SSH and iperf3.
 
-use crate::common::{MIB, noise};
+use crate::common::{MIB, noise, set_up};
 use anyhow::Result;
 use postern_tests::tools::sha256;
 use postern_tests::{Boot, Peer, network, products};
@@ -51,11 +51,7 @@ impl World {
         fs::create_dir(peer.path("www"))?;
         fs::write(peer.path("www/large"), &large)?;
         fs::write(peer.path("www/small"), "hello\n")?;
-        for file in fs::read_dir(products::checkout().join("tests/boot/programs/peer"))? {
-            let file = file?;
-            fs::copy(file.path(), peer.path(file.file_name()))?;
-        }
-        peer.sh("./set-up")?;
+        set_up(&peer, "tests/boot/programs/peer")?;
 
         let loopback = Ipv4Addr::LOCALHOST;
         peer.serve((loopback, 53), "dnsmasq --conf-file=/srv/dnsmasq.conf")?;

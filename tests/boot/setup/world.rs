@@ -1,8 +1,8 @@
 //! What the guest finds outside: the hosts at example.org that the documentation names, a thief's
 //! server, and a name server that logs every query.
 
+use crate::common::set_up;
 use crate::programs::PACKAGES;
-use postern_tests::products::checkout;
 use postern_tests::{Boot, Peer, Result, network};
 use std::fs;
 use std::net::Ipv4Addr;
@@ -21,11 +21,7 @@ impl World {
         let mut peer = Peer::new(&PACKAGES)?;
         network::add_address(SITE.into())?;
         network::add_address(THIEF.into())?;
-        for file in fs::read_dir(checkout().join("tests/boot/setup/peer"))? {
-            let file = file?;
-            fs::copy(file.path(), peer.path(file.file_name()))?;
-        }
-        peer.sh("./set-up")?;
+        set_up(&peer, "tests/boot/setup/peer")?;
 
         let loopback = Ipv4Addr::LOCALHOST;
         peer.serve((loopback, 53), "dnsmasq --conf-file=/srv/dnsmasq.conf 2>queries")?;
