@@ -19,6 +19,9 @@ const COMPUTE_ARGS: [&str; 3] = ["console=ttyS1,115200", "panic=-1", "no_timer_c
 const COMM_ARGS: [&str; 1] = ["quiet"];
 /// Tells the compute VM's init to set up the NIC itself.
 const NATIVE_ARG: &str = "postern.native";
+/// Plain Linux sizes BARs with decoding off, which QEMU survives only while no other core runs:
+/// see docs/testing.md. The init starts the other cores afterwards.
+pub const ONE_CORE_AT_FIRST: &str = "maxcpus=1";
 
 pub fn build(boot: &Boot, scratch: &Path) -> Result<Disks> {
     let root = debian::root(&boot.packages)?;
@@ -50,7 +53,9 @@ fn native(boot: &Boot, scratch: &Path) -> Result<Medium> {
     initrd::compute(&initrd, &boot.compute_modules)?;
     let kernel = boot.compute_kernel.clone().map_or_else(products::kernel, Ok)?;
     let mut medium = Medium::default();
-    medium.load("linux", &kernel, &words(NATIVE_ARG, &COMPUTE_ARGS, &boot.compute_args));
+    let mut arguments = words(NATIVE_ARG, &COMPUTE_ARGS, &boot.compute_args);
+    arguments.insert(0, ONE_CORE_AT_FIRST.into());
+    medium.load("linux", &kernel, &arguments);
     medium.load("initrd", &initrd, &[]);
     Ok(medium)
 }

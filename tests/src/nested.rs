@@ -64,7 +64,7 @@ pub fn arguments(
     outer.add("-serial", "chardev:complaints");
     outer.add("-kernel", products::kernel()?.display());
     outer.add("-initrd", initrd(&inner, scratch)?.display());
-    outer.add("-append", KERNEL_ARGS);
+    outer.add("-append", format!("{KERNEL_ARGS} {}", crate::image::ONE_CORE_AT_FIRST));
     Ok(outer)
 }
 

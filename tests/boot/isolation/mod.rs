@@ -145,8 +145,12 @@ fn linux_finds_only_what_it_may_use() -> Result<()> {
         hardware.devices.push("e1000e,bus=up,romfile=".into());
         hardware.nic = Some("e1000e,addr=0x12".into());
     });
-    let native = native.start()?.sh(SURVEY)?.success();
-    withheld.iter().chain(&kept).for_each(|word| assert_has(&native, word));
+    let mut native = native.start()?;
+    let boot = native.sh("dmesg | grep -o 'smp: Brought up.*'; nproc")?.success();
+    assert_eq!(boot, "smp: Brought up 1 node, 1 CPU\n3\n", "see docs/testing.md, races in QEMU");
+    let survey = native.sh(SURVEY)?.success();
+    withheld.iter().chain(&kept).for_each(|word| assert_has(&survey, word));
+    drop(native);
 
     let mut lab = Lab::start(Boot::new().without_relay())?;
     let survey = lab.machine.sh(SURVEY)?.success();
