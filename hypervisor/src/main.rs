@@ -7,6 +7,7 @@
 
 #![no_std]
 #![no_main]
+#![feature(abi_x86_interrupt)]
 #![deny(clippy::unwrap_used)]
 
 extern crate alloc;

@@ -52,14 +52,6 @@ pub fn start(machine: &'static Machine) -> Option<&'static System> {
     Some(Box::leak(Box::new(System::new(bundle, &machine.config.trust, &hypercall::RELAY, core))))
 }
 
-/// Copies the registers that the VMCB does not hold.
-macro_rules! copy_registers {
-    ($to:expr, $from:expr) => {
-        copy_registers!($to, $from, rbx rcx rdx rsi rdi rbp r8 r9 r10 r11 r12 r13 r14 r15)
-    };
-    ($to:expr, $from:expr, $($name:ident)*) => { $($to.$name = $from.$name;)* };
-}
-
 impl Processor for ComputeCore {
     fn run(&self, context: &mut Context, root: u64, is_stale: bool) -> Exit {
         let State { vmcb, guest_features } = &mut *self.state.borrow_mut();
@@ -75,16 +67,16 @@ impl Processor for ComputeCore {
             vmcb.state.cr3 = root;
             svm::flush_tlb(vmcb);
         }
-        let (thread, mut registers) = (&mut context.registers, svm::Registers::default());
-        copy_registers!(registers, thread);
-        copy_registers!(vmcb.state, thread, rax rsp rip rflags);
+        let (thread, state) = (&mut context.registers, &mut vmcb.state);
+        (state.rax, state.rsp) = (thread.rax, thread.rsp);
+        (state.rip, state.rflags) = (thread.rip, thread.rflags);
         // A software interrupt that faulted is not to be tried again.
         (vmcb.control.event_injection, vmcb.control.interrupt_shadow) = (0, 0);
         // SAFETY: at CPL 3 the thread reaches only what its page tables map, and `start` has made
         // everything that would leave CPL 3 exit.
-        unsafe { svm::run(vmcb, &mut registers, Barriers::empty()) };
-        copy_registers!(thread, registers);
-        copy_registers!(thread, vmcb.state, rax rsp rip rflags);
+        unsafe { svm::run(vmcb, thread, Barriers::empty()) };
+        (thread.rax, thread.rsp) = (vmcb.state.rax, vmcb.state.rsp);
+        (thread.rip, thread.rflags) = (vmcb.state.rip, vmcb.state.rflags);
 
         let control = &vmcb.control;
         let vector = match control.exit_code {

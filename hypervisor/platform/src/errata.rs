@@ -13,48 +13,14 @@ const DE_CFG: u32 = 0xc001_1029;
 const BP_CFG: u32 = 0xc001_102e;
 const DE_CFG2: u32 = 0xc001_10e3;
 
-/// Which processors need a fix.
-#[derive(Clone, Copy, Debug)]
-enum Affected {
-    Generation(Zen),
-    /// A family and a model.
-    Model(u32, u32),
-    With(Feature),
-    /// Any Zen that lacks it.
-    Without(Feature),
-}
-
 /// A bit of an MSR, and the value that it must have.
 #[derive(Clone, Copy, Debug)]
 pub struct Fix {
     pub name: &'static str,
-    affected: Affected,
     pub msr: u32,
     bit: u32,
     value: bool,
 }
-
-const fn fix(name: &'static str, affected: Affected, msr: u32, bit: u32, value: bool) -> Fix {
-    Fix { name, affected, msr, bit, value }
-}
-
-/// Each row's source is the function beside it, in Linux 6.12's arch/x86/kernel/cpu/amd.c or
-/// arch/x86/kvm/svm/svm.c. Where newer microcode also mends a fault, the fix is applied anyway.
-#[rustfmt::skip]
-const FIXES: [Fix; 9] = {
-    use Affected::*;
-    [
-        fix("serializing LFENCE", Without(Feature::SERIALIZING_LFENCE), DE_CFG, 1, true), // init_amd
-        fix("FP-DSS",             Generation(Zen::One),  FP_CFG, 9, true),        // init_amd_zen1
-        fix("Zenbleed",           Generation(Zen::Two),  DE_CFG, 9, true),        // zen2_zenbleed_check
-        fix("Retbleed",           Generation(Zen::Two),  DE_CFG2, 1, true),       // init_spectral_chicken
-        fix("Zen 2 predictor",    Generation(Zen::Two),  BP_CFG, 33, true),       // init_amd_zen2
-        fix("no RDSEED",          Model(0x17, 0x47),     CPUID_LEAF_7, 18, false), // init_amd_zen2
-        fix("shared BTB",         Generation(Zen::Four), BP_CFG, 5, true),        // init_amd_zen4
-        fix("no RDSEED",          Generation(Zen::Five), CPUID_LEAF_7, 18, false), // init_amd_zen5
-        fix("SRSO",               With(Feature::SRSO_MSR_FIX), BP_CFG, 4, true),  // svm_srso_vm_init
-    ]
-};
 
 impl Fix {
     /// The MSR's new value.
@@ -64,14 +30,30 @@ impl Fix {
 }
 
 /// The fixes for this processor. On a virtual one they are its host's business.
-pub fn fixes(processor: Processor) -> impl Iterator<Item = &'static Fix> {
-    let is_affected = move |fix: &&Fix| match fix.affected {
-        Affected::Generation(zen) => processor.generation() == Some(zen),
-        Affected::Model(family, model) => processor.family_and_model() == (family, model),
-        Affected::With(feature) => processor.has(feature),
-        Affected::Without(feature) => processor.generation().is_some() && !processor.has(feature),
-    };
-    FIXES.iter().filter(move |_| !processor.has(Feature::HYPERVISOR)).filter(is_affected)
+///
+/// Each row's source is the function beside it, in Linux 6.12's arch/x86/kernel/cpu/amd.c or
+/// arch/x86/kvm/svm/svm.c. Where newer microcode also mends a fault, the fix is applied anyway.
+pub fn fixes(processor: Processor) -> impl Iterator<Item = Fix> {
+    let is = |zen| processor.generation() == Some(zen);
+    let has_weak_lfence =
+        processor.generation().is_some() && !processor.has(Feature::SERIALIZING_LFENCE);
+    let is_cyan_skillfish = processor.family_and_model() == (0x17, 0x47);
+    let has_srso_fix = processor.has(Feature::SRSO_MSR_FIX);
+    #[rustfmt::skip]
+    let rows = [
+        ("serializing LFENCE", has_weak_lfence,   DE_CFG,       1,  true),  // init_amd
+        ("FP-DSS",             is(Zen::One),      FP_CFG,       9,  true),  // init_amd_zen1
+        ("Zenbleed",           is(Zen::Two),      DE_CFG,       9,  true),  // zen2_zenbleed_check
+        ("Retbleed",           is(Zen::Two),      DE_CFG2,      1,  true),  // init_spectral_chicken
+        ("Zen 2 predictor",    is(Zen::Two),      BP_CFG,       33, true),  // init_amd_zen2
+        ("no RDSEED",          is_cyan_skillfish, CPUID_LEAF_7, 18, false), // init_amd_zen2
+        ("shared BTB",         is(Zen::Four),     BP_CFG,       5,  true),  // init_amd_zen4
+        ("no RDSEED",          is(Zen::Five),     CPUID_LEAF_7, 18, false), // init_amd_zen5
+        ("SRSO",               has_srso_fix,      BP_CFG,       4,  true),  // svm_srso_vm_init
+    ];
+    let is_physical = !processor.has(Feature::HYPERVISOR);
+    let needed = rows.into_iter().filter(move |&(_, is_affected, ..)| is_affected && is_physical);
+    needed.map(|(name, _, msr, bit, value)| Fix { name, msr, bit, value })
 }
 
 bitflags! {

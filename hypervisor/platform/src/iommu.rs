@@ -76,8 +76,6 @@ pub fn fill_interrupt_table(table: &mut InterruptTable, format: InterruptFormat,
 /// The opcodes of commands.
 const COMPLETION_WAIT: u64 = 1 << 60;
 const INVALIDATE_DEVICE: u64 = 2 << 60;
-const INVALIDATE_PAGES: u64 = 3 << 60;
-const INVALIDATE_INTERRUPTS: u64 = 5 << 60;
 pub const INVALIDATE_ALL: Command = [8 << 60, 0];
 
 /// Stores 1 at `address` when all earlier commands are done.
@@ -88,15 +86,6 @@ pub fn completion_wait(address: u64) -> Command {
 
 pub fn invalidate_device(id: u16) -> Command {
     [INVALIDATE_DEVICE | u64::from(id), 0]
-}
-
-pub fn invalidate_pages(domain: u16) -> Command {
-    const EVERY_PAGE_AND_DIRECTORY: u64 = 0x7fff_ffff_ffff_f003;
-    [INVALIDATE_PAGES | (u64::from(domain) << 32), EVERY_PAGE_AND_DIRECTORY]
-}
-
-pub fn invalidate_interrupts(id: u16) -> Command {
-    [INVALIDATE_INTERRUPTS | u64::from(id), 0]
 }
 
 /// An entry of the event log (IOMMU 2.5).

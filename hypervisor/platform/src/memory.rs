@@ -58,11 +58,6 @@ impl RangeSet {
         self.0.iter().any(|r| r.start < range.end && range.start < r.end)
     }
 
-    /// The number of addresses in the set.
-    pub fn size(&self) -> u64 {
-        self.iter().map(|r| r.end - r.start).sum()
-    }
-
     /// Removes and returns the lowest aligned `size` bytes inside `within`.
     pub fn take_low(&mut self, size: u64, align: u64, within: Range<u64>) -> Option<Range<u64>> {
         let found = self.iter().find_map(|r| {

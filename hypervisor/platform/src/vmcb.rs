@@ -1,6 +1,6 @@
 //! The virtual machine control block (APM appendix B), and the numbers that go in it.
-
-use core::mem::offset_of;
+//!
+//! `tests/vmcb.rs` asserts the offsets.
 
 use zerocopy::FromZeros;
 
@@ -169,26 +169,6 @@ pub struct Segment {
     pub limit: u32,
     pub base: u64,
 }
-
-const _: () = {
-    assert!(size_of::<Vmcb>() == 0x1000);
-    assert!(offset_of!(Control, port_bitmap) == 0x40);
-    assert!(offset_of!(Control, asid) == 0x58);
-    assert!(offset_of!(Control, exit_code) == 0x70);
-    assert!(offset_of!(Control, nested_paging) == 0x90);
-    assert!(offset_of!(Control, event_injection) == 0xa8);
-    assert!(offset_of!(Control, next_rip) == 0xc8);
-    assert!(offset_of!(Vmcb, state) == 0x400);
-    assert!(offset_of!(State, tr) == 0x90);
-    assert!(offset_of!(State, cpl) == 0xcb);
-    assert!(offset_of!(State, efer) == 0xd0);
-    assert!(offset_of!(State, cr4) == 0x148);
-    assert!(offset_of!(State, rip) == 0x178);
-    assert!(offset_of!(State, rsp) == 0x1d8);
-    assert!(offset_of!(State, rax) == 0x1f8);
-    assert!(offset_of!(State, cr2) == 0x240);
-    assert!(offset_of!(State, pat) == 0x268);
-};
 
 impl Segment {
     const CODE_64: u16 = 0xa9b;

@@ -22,7 +22,7 @@ fn cpuid(signature: u32, features: &[Feature]) -> impl Fn(u32) -> Leaf {
 
 /// Each MSR with the bits that are set in it, or with those that are cleared as a negative number.
 fn fixes(signature: u32, features: &[Feature]) -> Vec<(u32, i64)> {
-    let change = |fix: &errata::Fix| (fix.msr, fix.apply(0) as i64 - !fix.apply(!0) as i64);
+    let change = |fix: errata::Fix| (fix.msr, fix.apply(0) as i64 - !fix.apply(!0) as i64);
     errata::fixes(Processor(&cpuid(signature, features))).map(change).collect()
 }
 

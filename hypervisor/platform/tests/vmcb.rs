@@ -3,11 +3,15 @@
 //!
 //! Fields are read at the offsets of appendix B, so that a mistake in `Vmcb`'s layout shows too.
 
+use std::mem::offset_of;
+
 use postern_platform::Role::{self, Comm, Compute};
 use postern_platform::linux::{Firmware, Image, Initrd, Request};
 use postern_platform::memory::MIB;
 use postern_platform::policy::msr;
-use postern_platform::vmcb::{Confinement, GENERAL_PROTECTION, INVALID_OPCODE, Vmcb};
+use postern_platform::vmcb::{
+    Confinement, Control, GENERAL_PROTECTION, INVALID_OPCODE, State, Vmcb,
+};
 use zerocopy::FromZeros;
 
 const EXCEPTION_INTERCEPTS: usize = 0x008;
@@ -29,6 +33,27 @@ const DR7: usize = 0x560;
 const DR6: usize = 0x568;
 const S_CET: usize = 0x5e0;
 const PAT: usize = 0x668;
+
+// APM tables B-1 and B-2.
+const _: () = {
+    assert!(size_of::<Vmcb>() == 0x1000);
+    assert!(offset_of!(Control, port_bitmap) == 0x40);
+    assert!(offset_of!(Control, asid) == 0x58);
+    assert!(offset_of!(Control, exit_code) == 0x70);
+    assert!(offset_of!(Control, nested_paging) == 0x90);
+    assert!(offset_of!(Control, event_injection) == 0xa8);
+    assert!(offset_of!(Control, next_rip) == 0xc8);
+    assert!(offset_of!(Vmcb, state) == 0x400);
+    assert!(offset_of!(State, tr) == 0x90);
+    assert!(offset_of!(State, cpl) == 0xcb);
+    assert!(offset_of!(State, efer) == 0xd0);
+    assert!(offset_of!(State, cr4) == 0x148);
+    assert!(offset_of!(State, rip) == 0x178);
+    assert!(offset_of!(State, rsp) == 0x1d8);
+    assert!(offset_of!(State, rax) == 0x1f8);
+    assert!(offset_of!(State, cr2) == 0x240);
+    assert!(offset_of!(State, pat) == 0x268);
+};
 
 /// The width of a physical address on Zen 2.
 const ADDRESS_BITS: u32 = 48;

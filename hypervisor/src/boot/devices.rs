@@ -81,8 +81,8 @@ impl Devices {
         }
         let ids: Vec<_> =
             functions.iter().map(|f| f.bdf.0).chain(requesters.keys().copied()).collect();
-        let (table, domains) = (&*table, [compute.id, comm.id, blocked.id]);
-        self.iommus.iter_mut().try_for_each(|iommu| iommu.enable(table, format, &ids, &domains))
+        let table = &*table;
+        self.iommus.iter_mut().try_for_each(|iommu| iommu.enable(table, format, &ids))
     }
 }
 

@@ -1,17 +1,13 @@
-//! The Rust side of `entry.s`: where each core arrives, and where an exception ends.
+//! The Rust side of `entry.s`: where each core arrives.
 
 use core::arch::global_asm;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use postern_platform::vmcb::has_error_code;
 use postern_platform::{Result, Role, fail};
 use spin::Once;
-use x86_64::VirtAddr;
-use x86_64::instructions::tables::{DescriptorTablePointer, lidt};
-use x86_64::registers::control::Cr2;
 
 use crate::hardware::apic::{self, Core};
-use crate::hardware::{clock, cpu, screen};
+use crate::hardware::{clock, cpu, interrupts, screen};
 use crate::machine::Machine;
 use crate::{heap, logger, vm};
 
@@ -21,27 +17,19 @@ global_asm!(
     comm_main = sym comm_main,
     parked_main = sym parked_main,
     comm_core_is_up = sym COMM_CORE_IS_UP,
-    xapic = sym apic::XAPIC,
-    exception = sym exception,
     options(att_syntax),
 );
 
 unsafe extern "C" {
     safe static trampoline: u8;
     safe static trampoline_end: u8;
-    safe static exception_entries: u8;
 }
-
-const EXCEPTIONS: usize = 32;
-const VECTORS: usize = 256;
 
 /// The machine and the hypervisor's page table, for the second core.
 static HANDOVER: Once<(&'static Machine, u64)> = Once::new();
 /// From then on, `entry.s` parks every core that starts.
 static COMM_CORE_IS_UP: AtomicBool = AtomicBool::new(false);
 static PARKED: AtomicUsize = AtomicUsize::new(0);
-/// The interrupt descriptor table of all cores.
-static GATES: Once<[[u64; 2]; VECTORS]> = Once::new();
 
 /// Whether a guest may have run.
 pub fn is_over() -> bool {
@@ -50,8 +38,8 @@ pub fn is_over() -> bool {
 
 extern "sysv64" fn boot_main(magic: u32, information: u32) -> ! {
     logger::start();
-    GATES.call_once(|| core::array::from_fn(gate));
-    catch_exceptions();
+    interrupts::prepare();
+    interrupts::catch();
     // SAFETY: GRUB enters here once, with these values.
     let machine = unsafe {
         heap::start();
@@ -69,7 +57,7 @@ extern "sysv64" fn boot_main(magic: u32, information: u32) -> ! {
 }
 
 extern "sysv64" fn comm_main() -> ! {
-    catch_exceptions();
+    interrupts::catch();
     let &(machine, page_table) = HANDOVER.wait();
     // SAFETY: this core is like the first, which was checked and runs on the same table.
     unsafe { cpu::start(page_table) };
@@ -81,7 +69,7 @@ extern "sysv64" fn comm_main() -> ! {
 /// A core that is held in reset keeps its SMIs pending, and the firmware waits for it at each one.
 /// So a parked core halts here, in private memory, with a tiny stack and with interrupts off.
 extern "sysv64" fn parked_main() -> ! {
-    catch_exceptions();
+    interrupts::catch();
     PARKED.fetch_add(1, SeqCst);
     cpu::halt()
 }
@@ -118,25 +106,4 @@ fn start_up(send: impl Fn(), has_started: impl Fn() -> bool) -> bool {
         send();
         clock::wait_until(limit_ms, &has_started)
     })
-}
-
-fn gate(vector: usize) -> [u64; 2] {
-    const CODE_SELECTOR: u16 = 0x08;
-    const INTERRUPT_GATE: u16 = 0x8e00;
-    // The image lies below 4 GiB, so the gate's upper half is zero.
-    let entry = &raw const exception_entries as usize + 16 * vector.min(EXCEPTIONS);
-    [zerocopy::transmute!([entry as u16, CODE_SELECTOR, INTERRUPT_GATE, (entry >> 16) as u16]), 0]
-}
-
-fn catch_exceptions() {
-    let table = GATES.wait();
-    let (base, limit) = (VirtAddr::from_ptr(table), size_of_val(table) as u16 - 1);
-    // SAFETY: the table is static, and its gates lead to the entries in `entry.s`.
-    unsafe { lidt(&DescriptorTablePointer { base, limit }) };
-}
-
-/// `stack` starts with the error code, for the vectors that have one, and then RIP.
-extern "sysv64" fn exception(vector: u8, stack: &[u64; 2]) -> ! {
-    let [code, rip] = if has_error_code(vector) { *stack } else { [0, stack[0]] };
-    panic!("exception {vector} at RIP {rip:#x}, error code {code:#x}, CR2 {:#x}", Cr2::read_raw())
 }

@@ -1,4 +1,4 @@
-// From GRUB, and from a start-up IPI, to Rust in long mode; and the entries of exceptions and interrupts.
+// From GRUB, and from a start-up IPI, to Rust in long mode.
 
 .set MULTIBOOT2, 0xe85250d6
 .set CODE_64, 0x08
@@ -11,10 +11,8 @@
 .set CR4_PAE, 0x20
 .set EFER, 0xc0000080
 .set EFER_LME, 0x100
-.set END_OF_INTERRUPT, 0x80b
-.set XAPIC_END_OF_INTERRUPT, 0xb0
 .set STACK_SIZE, 256 * 1024
-.set PARKED_STACK_SIZE, 256
+.set PARKED_STACK_SIZE, 512
 .set MOST_PARKED, 1024
 
 .section .multiboot2, "a"
@@ -102,45 +100,6 @@ gdt_pointer:
     .long gdt
 trampoline_end:
 .code64
-
-// 16 bytes for each exception, then one entry for all interrupts. Those, NMI and #SX (a redirected
-// INIT) reach only a core that runs no VM, or one that serves an SMI.
-.balign 16
-.global exception_entries
-exception_entries:
-.set vector, 0
-.rept 32
-    .if vector == 2
-        iretq
-    .elseif vector == 30
-        add $8, %rsp
-        iretq
-    .else
-        mov $vector, %edi
-        jmp exception
-    .endif
-    .balign 16
-    .set vector, vector + 1
-.endr
-    .irp register, rax, rcx, rdx
-        push %\register
-    .endr
-    mov {xapic}(%rip), %rax
-    test %rax, %rax
-    jz 1f
-    movl $0, XAPIC_END_OF_INTERRUPT(%rax)
-    jmp 2f
-1:  mov $END_OF_INTERRUPT, %ecx
-    xor %edx, %edx
-    wrmsr
-2:  .irp register, rdx, rcx, rax
-        pop %\register
-    .endr
-    iretq
-exception:
-    mov %rsp, %rsi
-    and $-16, %rsp
-    call {exception}
 
 // An exit from a guest needs it mapped writable (APM 15.6).
 .section .data.gdt, "aw"

@@ -17,7 +17,7 @@ use super::clock;
 const BASE: u32 = 0x1b;
 const ID: u32 = 0x802;
 const TASK_PRIORITY: u32 = 0x808;
-const END_OF_INTERRUPT: u32 = 0x80b;
+pub const END_OF_INTERRUPT: u32 = 0x80b;
 const LOGICAL_ID: u32 = 0x80d;
 const SPURIOUS: u32 = 0x80f;
 const COMMAND: u32 = 0x830;
@@ -46,7 +46,7 @@ const SOFTWARE_ENABLE: u64 = 1 << 8;
 const SPURIOUS_VECTOR: u64 = 0xff;
 
 /// The address of the xAPIC's registers, or zero in x2APIC mode. All cores have the same.
-pub static XAPIC: AtomicU64 = AtomicU64::new(0);
+static XAPIC: AtomicU64 = AtomicU64::new(0);
 
 /// A core, by its APIC ID. The IOMMU's basic interrupt tables take 8 bits.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -123,7 +123,7 @@ pub fn idle(ms: u64) {
     write(TIMER_VECTOR, PERIODIC | u64::from(FIRST_VECTOR));
     write(TIMER_INITIAL, TICK.into());
     let deadline = clock::now_ms() + ms;
-    // SAFETY: SVM is on, and `entry.s` returns from every interrupt with all registers intact.
+    // SAFETY: SVM is on, and the handler returns from every interrupt with all registers intact.
     unsafe {
         asm!("stgi");
         while clock::now_ms() < deadline {

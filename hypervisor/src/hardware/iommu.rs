@@ -56,7 +56,6 @@ bitflags! {
 
     struct Features: u64 {
         const X2APIC = 1 << 2;
-        const INVALIDATE_ALL = 1 << 6;
         const WIDE_INTERRUPTS = 1 << 7;
         const COUNTERS = 1 << 9;
         const SMI_FILTER = 1 << 16;
@@ -143,7 +142,6 @@ impl Iommu {
         table: &'static DeviceTable,
         format: InterruptFormat,
         ids: &[u16],
-        domains: &[u16],
     ) -> Result<()> {
         let registers = self.registers;
         // The firmware may have left it running, or with a range that skips translation.
@@ -165,18 +163,11 @@ impl Iommu {
         let running = Control::LOG_EVENTS | Control::RUN_COMMANDS | Control::ENABLE;
         registers.write(register::CONTROL, (settings | running).bits());
 
-        // Its caches may hold the firmware's entries.
-        if self.features.contains(Features::INVALIDATE_ALL) {
-            self.execute(iommu::INVALIDATE_ALL)?;
-            // QEMU 10.2 starts to translate for a device only when its own entry is invalidated.
-            ids.iter().try_for_each(|&id| self.execute(iommu::invalidate_device(id)))
-        } else {
-            for id in 0..=u16::MAX {
-                self.execute(iommu::invalidate_device(id))?;
-                self.execute(iommu::invalidate_interrupts(id))?;
-            }
-            domains.iter().try_for_each(|&domain| self.execute(iommu::invalidate_pages(domain)))
-        }
+        // Its caches may hold the firmware's entries. The IOMMU of every processor that passes the
+        // boot's check has this command; an older one would stop, and so would the boot.
+        self.execute(iommu::INVALIDATE_ALL)?;
+        // QEMU 10.2 starts to translate for a device only when its own entry is invalidated.
+        ids.iter().try_for_each(|&id| self.execute(iommu::invalidate_device(id)))
     }
 
     fn settings(&self, format: InterruptFormat) -> Control {

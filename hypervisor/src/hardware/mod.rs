@@ -5,6 +5,7 @@ pub mod barriers;
 pub mod clock;
 pub mod cpu;
 pub mod ecam;
+pub mod interrupts;
 pub mod iommu;
 pub mod iommu_events;
 pub mod screen;

@@ -8,29 +8,10 @@ use core::arch::{asm, global_asm};
 use postern_platform::errata::Barriers;
 use postern_platform::processor::Feature;
 use postern_platform::vmcb::{EVENT_VALID, FLUSH_ALL, FLUSH_ASID, Vmcb};
+pub use postern_process::processor::Registers;
 use spin::Once;
 
 use super::{barriers, cpu};
-
-/// The general registers that the VMCB does not hold: all but RAX and RSP.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Registers {
-    pub rbx: u64,
-    pub rcx: u64,
-    pub rdx: u64,
-    pub rsi: u64,
-    pub rdi: u64,
-    pub rbp: u64,
-    pub r8: u64,
-    pub r9: u64,
-    pub r10: u64,
-    pub r11: u64,
-    pub r12: u64,
-    pub r13: u64,
-    pub r14: u64,
-    pub r15: u64,
-}
 
 global_asm!(
     include_str!("svm.s"),
@@ -47,7 +28,8 @@ unsafe extern "sysv64" {
 }
 
 /// Runs a guest until its next exit. An event whose delivery the exit cut short is set up to be
-/// injected again; a requested TLB flush happens once.
+/// injected again; a requested TLB flush happens once. RAX, RSP, RIP and RFLAGS are the VMCB's, and
+/// those fields of `registers` are left alone.
 ///
 /// # Safety
 /// The VMCB must confine its guest: by its intercepts, and by nested or CPL 3 page tables.

@@ -2,11 +2,13 @@
 
 .set RETURN_STACK_ENTRIES, 32
 
-// Applies a macro to each field of `Registers`, with its offset.
+// Applies a macro to each field of `Registers` that the VMCB does not hold, with its offset.
 .macro each_register action
     .set offset, 0
-    .irp register, rbx, rcx, rdx, rsi, rdi, rbp, r8, r9, r10, r11, r12, r13, r14, r15
-        \action \register, offset
+    .irp register, r8, r9, r10, r11, r12, r13, r14, r15, rdi, rsi, rbp, rbx, rdx, rax, rcx
+        .ifnc \register, rax
+            \action \register, offset
+        .endif
         .set offset, offset + 8
     .endr
 .endm
