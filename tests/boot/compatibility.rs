@@ -11,6 +11,8 @@ use std::time::Duration;
 const PYTHON: &str = "/usr/bin/python3";
 const SUITE: [&str; 6] =
     ["test_socket", "test_selectors", "test_poll", "test_epoll", "test_signal", "test_threading"];
+const FILES_AND_PROCESSES: [&str; 5] =
+    ["test_mmap", "test_os", "test_posix", "test_fcntl", "test_subprocess"];
 const QUICK_SUBSET: [&str; 8] = [
     "test_socket.BasicTCPTest",
     "test_socket.NonBlockingTCPTests",
@@ -97,5 +99,13 @@ fn a_subset_of_cpythons_suite_passes() -> Result<()> {
 fn nearly_the_whole_suite_of_cpython_passes() -> Result<()> {
     let (expected, lost) = compare_cpython(&SUITE, 60)?;
     assert!(expected >= 500 && lost.len() * 100 <= expected * 2);
+    Ok(())
+}
+
+#[test]
+#[ignore = "slow: scripts/test boot --ignored --nocapture cpythons_file"]
+fn nearly_all_of_cpythons_file_and_process_tests_pass() -> Result<()> {
+    let (expected, lost) = compare_cpython(&FILES_AND_PROCESSES, 60)?;
+    assert!(expected >= 500 && lost.len() * 100 <= expected * 3);
     Ok(())
 }
