@@ -12,8 +12,7 @@ use anyhow::{Result, ensure};
 use postern_tests::{Boot, Machine};
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
-pub use world::PACKAGES;
-use world::World;
+pub use world::{CERTIFICATES, PACKAGES, World};
 
 /// For one script, so that a program that hangs does not hide the results of the others.
 const SCRIPT_SECONDS: &str = "120";
