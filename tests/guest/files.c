@@ -1,10 +1,10 @@
 /*
  * Usage: files FOLDER SEED STEPS
- * Makes random calls on two files and their mappings, and prints every result and the final bytes'
- * hash. A trusted run must print what a plain one does.
+ * Makes random calls on files, their mappings and descriptors, and prints every result and the final
+ * bytes' hash. A trusted run must print what a plain one does. Link with compatibility/descriptors.c.
  */
 #define _GNU_SOURCE
-#include <err.h>
+#include "compatibility/files.h"
 #include <errno.h>
 #include <fcntl.h>
 #include <setjmp.h>
@@ -19,11 +19,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#define PAGE 4096L
 /* Longer than a lane. */
 #define MOST (48 * PAGE)
-#define COUNT(array) (sizeof(array) / sizeof *(array))
-#define MUST(condition) ((condition) ? (void)0 : err(2, "line %d: %s", __LINE__, #condition))
 
 /* Only the constant file is mapped privately: when a private page is copied is not specified. */
 static int changing, constant, direct, sockets[2];
@@ -36,22 +33,27 @@ static char buffer[MOST] __attribute__((aligned(PAGE)));
 static sigjmp_buf after_fault;
 static uint64_t state;
 
-static long below(long bound)
+long below(long bound)
 {
 	state = state * 6364136223846793005 + 1442695040888963407;
 	return (state >> 33) % bound;
 }
 
-static long hash(const char *bytes, long length)
+long hash(const char *bytes, long length)
 {
-	uint32_t sum = 0;
+	uint64_t sum = 0, word;
+	long index = 0;
 
-	for (long index = 0; index < length; index++)
+	for (; index + (long)sizeof word <= length; index += sizeof word) {
+		memcpy(&word, bytes + index, sizeof word);
+		sum = (sum ^ sum >> 32) * 31 + word;
+	}
+	for (; index < length; index++)
 		sum = sum * 31 + bytes[index];
-	return sum;
+	return sum % INT64_MAX;
 }
 
-static void show(const char *what, long result)
+void show(const char *what, long result)
 {
 	if (result == -1)
 		printf("%s: %s\n", what, strerrorname_np(errno));
@@ -140,7 +142,7 @@ static void transfer(struct view *view, long at)
 		show("recv to a mapping", recv(sockets[1], view->bytes + at / 2, length, 0));
 }
 
-static void step(void)
+static void mapping_step(void)
 {
 	struct view *view = &views[below(COUNT(views))];
 	long at = below(view->length), kind = below(16), value = below(256);
@@ -177,6 +179,14 @@ static void step(void)
 	}
 }
 
+static void show_file(const char *name)
+{
+	int file = open(name, O_RDONLY);
+
+	for (long offset = 0; offset <= file_size(file); offset += MOST)
+		show_read("at the end", pread(file, buffer, MOST, offset));
+}
+
 int main(int argc, char **argv)
 {
 	static long steps;
@@ -193,13 +203,14 @@ int main(int argc, char **argv)
 	write_file(constant, MOST - 9 * PAGE - 100, 0);
 	for (size_t index = 0; index < COUNT(views); index++)
 		map(&views[index]);
+	start_descriptors(sockets[1] + 1);
 	signal(SIGBUS, on_fault);
 	steps = atol(argv[3]);
 	if (sigsetjmp(after_fault, 1))
 		puts("SIGBUS");
 	while (steps-- > 0)
-		step();
-	for (long offset = 0; offset < file_size(changing); offset += MOST)
-		show_read("at the end", pread(changing, buffer, MOST, offset));
+		below(2) ? mapping_step() : descriptor_step();
+	show_file("changing");
+	show_file("other");
 	return 0;
 }
