@@ -1,4 +1,4 @@
-//! Boots that must stop, with a message that names the cause, before any guest starts.
+//! Boots that must stop, with a message that names the cause, before any guest's kernel starts.
 //!
 //! Each differs in one point from a boot that other tests see succeed.
 
@@ -79,4 +79,14 @@ fn bundle_with_a_flipped_bit() {
 fn bundle_cut_short() {
     let boot = Boot::new().trust(CURL).edit_bundle(|bytes| bytes.truncate(bytes.len() / 2));
     assert_stops(boot, "the bundle is damaged: it has");
+}
+
+#[test]
+#[ignore = "takes three boots: scripts/test boot --ignored loaders"]
+fn the_loaders_say_why_linux_cannot_start() {
+    let cause = "the compute VM cannot start: its kernel is not a relocatable 64-bit bzImage";
+    assert_stops(Boot::new().compute_kernel("/usr/bin/true"), cause);
+    let long = "x".repeat(2048);
+    assert_stops(Boot::new().compute_arg(&long), "the compute VM cannot start: its kernel command");
+    assert_stops(Boot::new().comm_arg(&long), "the comm VM cannot start: its kernel command line");
 }

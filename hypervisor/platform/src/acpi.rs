@@ -1,52 +1,32 @@
-//! Reads the firmware's ACPI tables, and builds the root that the compute VM gets.
+//! Reads the firmware's ACPI tables.
 //!
 //! The tables are trusted, since they are read before any guest runs, but may be malformed.
 
-use alloc::{vec, vec::Vec};
+use alloc::vec::Vec;
 use core::ops::Range;
 
-use crate::bytes::{get, put, records};
+use crate::bytes::{get, records};
 use crate::memory::MIB;
-use crate::policy::port::{FULL_RESET, RESET};
 use crate::{Result, fail};
 
-const HEADER: usize = 36;
-const LENGTH: usize = 4;
-const CHECKSUM: usize = 9;
-
-/// Tables that the compute VM does not get. They describe the IOMMU, memory-mapped PCI
-/// configuration, the HPET, or cores and memory that it does not have. The first two are replaced.
-const WITHHELD: [&[u8; 4]; 10] =
-    [b"APIC", b"FACP", b"IVRS", b"MCFG", b"HPET", b"SRAT", b"SLIT", b"MSCT", b"HMAT", b"CRAT"];
-
-/// Offsets in the root pointer (ACPI 5.2.5.3).
-mod rsdp {
-    pub const CHECKSUM: usize = 8;
-    /// Also the size of the part that `CHECKSUM` covers.
-    pub const LENGTH: usize = 20;
-    pub const XSDT: usize = 24;
-    pub const WHOLE_CHECKSUM: usize = 32;
-    pub const SIZE: usize = 36;
-}
+/// The size of a table's header, and the offset of the length in it.
+pub const HEADER: usize = 36;
+pub const LENGTH: usize = 4;
 
 /// Offsets in the FADT (ACPI 5.2.9). A pair is a 32-bit field and the wider one that overrides it.
-mod fadt {
+pub mod fadt {
     pub const DSDT: (usize, usize) = (40, 140);
     pub const SMI_PORT: usize = 48;
     pub const ACPI_ENABLE: usize = 52;
     pub const PM1A_CONTROL: (usize, usize) = (64, 172);
     pub const PM1B_CONTROL: (usize, usize) = (68, 184);
     pub const TIMER: (usize, usize) = (76, 208);
-    pub const FLAGS: usize = 112;
     pub const RESET_REGISTER: usize = 116;
-    pub const RESET_VALUE: usize = 128;
-    /// In `FLAGS`.
-    pub const HAS_RESET_REGISTER: u32 = 1 << 10;
 }
 
 /// A generic address (ACPI 5.2.3.2) starts with its space, and has the address at this offset.
-const GENERIC_ADDRESS: usize = 4;
-const PORT_SPACE: u8 = 1;
+pub const GENERIC_ADDRESS: usize = 4;
+pub const PORT_SPACE: u8 = 1;
 
 const MCFG_ENTRIES: usize = 44;
 const MCFG_ENTRY: usize = 16;
@@ -57,14 +37,11 @@ const LOCAL_APIC: u8 = 0;
 const IO_APIC: u8 = 1;
 const LOCAL_X2APIC: u8 = 9;
 
-/// AML's opcode.
-const PACKAGE: u8 = 0x12;
-
 /// A table, with its header.
 #[derive(Clone, Copy)]
-struct Table<'a> {
-    address: u64,
-    bytes: &'a [u8],
+pub struct Table<'a> {
+    pub address: u64,
+    pub bytes: &'a [u8],
 }
 
 /// The addresses of the two root tables; zero for one that the firmware does not have.
@@ -75,8 +52,9 @@ pub struct Root {
 }
 
 pub struct Acpi<'a> {
-    tables: Vec<Table<'a>>,
-    dsdt: Option<Table<'a>>,
+    /// Those that the root lists.
+    pub tables: Vec<Table<'a>>,
+    pub dsdt: Option<Table<'a>>,
 }
 
 /// The fixed power-management hardware, from the FADT.
@@ -132,18 +110,12 @@ impl<'a> Acpi<'a> {
         Ok(acpi)
     }
 
-    /// From copies of the tables, as Linux shows them.
-    pub fn from_copies(copies: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        let tables: Vec<_> = copies.into_iter().map(|bytes| Table { address: 0, bytes }).collect();
-        Self { dsdt: tables.iter().find(|it| it.bytes.starts_with(b"DSDT")).copied(), tables }
-    }
-
     pub fn find(&self, signature: &[u8; 4]) -> Option<&'a [u8]> {
         self.tables.iter().map(|table| table.bytes).find(|bytes| bytes.starts_with(signature))
     }
 
     /// The fixed part of the MADT, and its entries.
-    fn madt(&self) -> Result<(&'a [u8], Vec<&'a [u8]>)> {
+    pub fn madt(&self) -> Result<(&'a [u8], Vec<&'a [u8]>)> {
         let parts = self.find(b"APIC").and_then(|madt| {
             let (head, entries) = madt.split_at_checked(MADT_ENTRIES)?;
             Some((head, records(entries, |entry| get::<u8>(entry, 1).map(usize::from))?))
@@ -201,15 +173,8 @@ impl<'a> Acpi<'a> {
     }
 
     /// The tables that hold AML.
-    fn code(&self) -> impl Iterator<Item = &Table<'a>> {
+    pub fn code(&self) -> impl Iterator<Item = &Table<'a>> {
         self.dsdt.iter().chain(self.tables.iter().filter(|table| table.bytes.starts_with(b"SSDT")))
-    }
-
-    /// The address of each name of a package `_S1_` to `_S4_`, which offers a sleep state.
-    pub fn sleep_states(&self) -> Vec<u64> {
-        let is_name = |bytes: &[u8]| matches!(bytes, [b'_', b'S', b'1'..=b'4', b'_', PACKAGE]);
-        let places = self.code().flat_map(|table| table.bytes.windows(5).zip(table.address..));
-        places.filter_map(|(bytes, address)| is_name(bytes).then_some(address)).collect()
     }
 
     /// The address of each HPET's registers.
@@ -217,49 +182,6 @@ impl<'a> Acpi<'a> {
         let tables = self.tables.iter().filter(|table| table.bytes.starts_with(b"HPET"));
         tables.filter_map(|table| get(table.bytes, HPET_ADDRESS))
     }
-
-    /// A root pointer, an XSDT, a FADT and a MADT with the one processor `apic_id`, to be put at
-    /// `address`. The other tables stay where the firmware has them.
-    pub fn for_compute(&self, address: u64, apic_id: u32) -> Result<Vec<u8>> {
-        const XSDT_OFFSET: usize = 64;
-
-        let (head, mut entries) = self.madt()?;
-        entries.retain(|entry| processor(entry).is_none_or(|found| found == (apic_id, true)));
-        let madt = finish([head, &entries.concat()].concat());
-        let fadt = with_standard_reset(self.find(b"FACP").ok_or("ACPI has no FADT")?);
-
-        let withheld = |table: &&Table| WITHHELD.iter().any(|name| table.bytes.starts_with(*name));
-        let kept: Vec<_> = self.tables.iter().filter(|table| !withheld(table)).collect();
-        let at_fadt = address + (XSDT_OFFSET + HEADER + size_of::<u64>() * (kept.len() + 2)) as u64;
-        let own = [at_fadt, at_fadt + fadt.len() as u64];
-        let mut xsdt = vec![0; HEADER];
-        put(&mut xsdt, 0, *b"XSDT\0\0\0\0\x01\0POSTRN");
-        xsdt.extend(
-            own.into_iter().chain(kept.iter().map(|it| it.address)).flat_map(u64::to_le_bytes),
-        );
-
-        let mut root = vec![0; XSDT_OFFSET];
-        put(&mut root, 0, *b"RSD PTR \0POSTRN\x02");
-        put(&mut root, rsdp::LENGTH, rsdp::SIZE as u32);
-        put(&mut root, rsdp::XSDT, address + XSDT_OFFSET as u64);
-        root[rsdp::CHECKSUM] = checksum(&root[..rsdp::LENGTH]);
-        root[rsdp::WHOLE_CHECKSUM] = checksum(&root[..rsdp::SIZE]);
-        Ok([root, finish(xsdt), fadt, madt].concat())
-    }
-}
-
-/// The FADT with port 0xCF9 as its reset register, which every AMD chipset has. Most firmware names
-/// its SMI port instead, and no guest may run the firmware.
-fn with_standard_reset(original: &[u8]) -> Vec<u8> {
-    const BYTE_WIDE_PORT: [u8; GENERIC_ADDRESS] = [PORT_SPACE, 8, 0, 1];
-    let mut table = original.to_vec();
-    table.resize(table.len().max(fadt::RESET_VALUE + 1), 0);
-    let flags = get(&table, fadt::FLAGS).unwrap_or(0) | fadt::HAS_RESET_REGISTER;
-    put(&mut table, fadt::FLAGS, flags);
-    put(&mut table, fadt::RESET_REGISTER, BYTE_WIDE_PORT);
-    put(&mut table, fadt::RESET_REGISTER + GENERIC_ADDRESS, u64::from(RESET));
-    put(&mut table, fadt::RESET_VALUE, FULL_RESET);
-    finish(table)
 }
 
 /// The 64-bit address at `wide` or, if that is absent or zero, the 32-bit one at `narrow`.
@@ -268,7 +190,7 @@ fn pointer(bytes: &[u8], (narrow, wide): (usize, usize)) -> Option<u64> {
 }
 
 /// The APIC ID in a processor's MADT entry, and whether it is enabled.
-fn processor(entry: &[u8]) -> Option<(u32, bool)> {
+pub fn processor(entry: &[u8]) -> Option<(u32, bool)> {
     let (id, flags): (u32, u32) = match entry[0] {
         LOCAL_APIC => (get::<u8>(entry, 3)?.into(), get(entry, 4)?),
         LOCAL_X2APIC => (get(entry, 4)?, get(entry, 8)?),
@@ -291,18 +213,4 @@ fn power_off_types(aml: &[u8]) -> Option<[u8; 2]> {
         _ => None,
     };
     Some([constant()?, constant()?])
-}
-
-/// Sets the length and checksum of a table.
-fn finish(mut table: Vec<u8>) -> Vec<u8> {
-    let length = table.len() as u32;
-    put(&mut table, LENGTH, length);
-    table[CHECKSUM] = 0;
-    table[CHECKSUM] = checksum(&table);
-    table
-}
-
-/// The byte that brings the sum of `bytes` to zero.
-fn checksum(bytes: &[u8]) -> u8 {
-    bytes.iter().fold(0, |sum: u8, &byte| sum.wrapping_sub(byte))
 }

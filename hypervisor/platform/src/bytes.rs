@@ -2,16 +2,11 @@
 
 use alloc::vec::Vec;
 
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::FromBytes;
 
 /// The field at `offset`, unless `bytes` ends first.
 pub fn get<T: FromBytes>(bytes: &[u8], offset: usize) -> Option<T> {
     T::read_from_prefix(bytes.get(offset..)?).ok().map(|(value, _)| value)
-}
-
-/// Sets a field of a structure that is being built, and whose size the caller chose.
-pub fn put<T: IntoBytes + Immutable>(bytes: &mut [u8], offset: usize, value: T) {
-    bytes[offset..][..size_of::<T>()].copy_from_slice(value.as_bytes());
 }
 
 /// Splits `bytes` into records whose lengths `length` reads. `None` if one is empty or cut short.

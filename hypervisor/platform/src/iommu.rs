@@ -5,7 +5,6 @@ use core::fmt;
 use postern_config::Bdf;
 use zerocopy::IntoBytes;
 
-use crate::bytes::put;
 use crate::page_table::{DMA, NEXT_LEVEL_SHIFT};
 
 /// A device table entry (IOMMU 2.2.2.1).
@@ -64,7 +63,7 @@ pub fn fill_interrupt_table(table: &mut InterruptTable, format: InterruptFormat,
         let vector = index as u8;
         match format {
             InterruptFormat::Bits32 => {
-                put(table.as_mut_bytes(), 4 * index, [ENABLE, apic_id, vector, 0])
+                table.as_mut_bytes()[4 * index..][..3].copy_from_slice(&[ENABLE, apic_id, vector])
             }
             InterruptFormat::Bits128 => {
                 table[index] = [u16::from_le_bytes([ENABLE, apic_id]).into(), vector.into()]

@@ -11,14 +11,13 @@
 extern crate alloc;
 
 pub mod acpi;
-mod bytes;
+pub mod bytes;
 pub mod console;
-pub mod efi;
 pub mod errata;
 pub mod iommu;
 pub mod ivrs;
 pub mod limiter;
-pub mod linux;
+pub mod loader;
 pub mod memory;
 pub mod multiboot;
 pub mod nic;
@@ -34,7 +33,7 @@ use alloc::string::{String, ToString};
 use core::fmt::Display;
 
 /// Why the boot cannot go on: the cause and, where there is one, the remedy.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Error(pub String);
 
 impl<T: Display> From<T> for Error {

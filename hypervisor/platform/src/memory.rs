@@ -97,8 +97,6 @@ pub struct Region {
 
 impl Region {
     pub const RAM: u32 = 1;
-    pub const RESERVED: u32 = 2;
-    pub const ACPI: u32 = 3;
 }
 
 /// The whole pages that `map` calls RAM and nothing else.
@@ -108,15 +106,4 @@ pub fn usable(map: &[Region]) -> RangeSet {
     let other = of_kind(false).map(|region| pages_around(&region.range)).collect();
     let whole = |r: Range<u64>| r.start.next_multiple_of(PAGE)..r.end / PAGE * PAGE;
     ram.iter().map(whole).collect::<RangeSet>().without(&other)
-}
-
-/// `map`, sorted, with `ranges` changed to `kind`.
-pub fn retype(map: &[Region], ranges: &RangeSet, kind: u32) -> Vec<Region> {
-    let mut result: Vec<_> = ranges.iter().map(|range| Region { range, kind }).collect();
-    for region in map {
-        let rest = RangeSet::from_iter([region.range.clone()]).without(ranges);
-        result.extend(rest.iter().map(|range| Region { range, kind: region.kind }));
-    }
-    result.sort_by_key(|region| region.range.start);
-    result
 }

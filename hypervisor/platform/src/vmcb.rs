@@ -78,14 +78,6 @@ pub fn has_error_code(vector: u8) -> bool {
     matches!(vector, 8 | 10..=14 | 17 | 21 | 29 | 30)
 }
 
-/// The physical addresses of the tables that confine a VM.
-#[derive(Clone, Copy)]
-pub struct Confinement {
-    pub port_bitmap: u64,
-    pub msr_bitmap: u64,
-    pub nested_page_table: u64,
-}
-
 #[repr(C, align(4096))]
 #[derive(FromZeros)]
 pub struct Vmcb {
@@ -182,14 +174,18 @@ impl Segment {
 }
 
 impl Vmcb {
-    /// Starts afresh as the control of a VM. `linux::Image` adds its state.
-    pub fn set_up_vm(&mut self, role: Role, tables: Confinement) {
+    /// Starts afresh for a VM, given the physical addresses of the tables that confine it.
+    pub fn set_up_vm(&mut self, role: Role, port_bitmap: u64, msr_bitmap: u64, page_table: u64) {
+        /// The selectors of Linux's boot protocol.
+        const BOOT_CODE: u16 = 0x10;
+        const BOOT_DATA: u16 = 0x18;
         self.zero();
+        self.set_long_mode(BOOT_CODE, BOOT_DATA);
         self.intercept(HANDLED.into_iter().chain(FORBIDDEN));
         self.set_intercept(exit::HLT, role == Role::Comm);
         let control = &mut self.control;
-        (control.port_bitmap, control.msr_bitmap) = (tables.port_bitmap, tables.msr_bitmap);
-        (control.nested_paging, control.nested_cr3) = (1, tables.nested_page_table);
+        (control.port_bitmap, control.msr_bitmap) = (port_bitmap, msr_bitmap);
+        (control.nested_paging, control.nested_cr3) = (1, page_table);
         control.asid = if role == Role::Comm { COMM_ASID } else { COMPUTE_ASID };
         control.tlb_control = FLUSH_ALL;
     }
@@ -223,7 +219,7 @@ impl Vmcb {
     }
 
     /// Sets up flat 64-bit mode with interrupts off, at the privilege level of `code`.
-    pub fn set_long_mode(&mut self, code: u16, data: u16) {
+    fn set_long_mode(&mut self, code: u16, data: u16) {
         let state = &mut self.state;
         state.cs = Segment::flat(code, Segment::CODE_64);
         [state.ss, state.ds, state.es] = [Segment::flat(data, Segment::DATA); 3];

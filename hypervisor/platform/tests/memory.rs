@@ -55,18 +55,10 @@ fn usable_ram_is_whole_pages_that_nothing_else_claims() {
     let map = [
         Region { range: 0x800..0x9fc00, kind: Region::RAM },
         Region { range: MIB..4 * MIB, kind: Region::RAM },
-        Region { range: 2 * MIB + 1..2 * MIB + 2, kind: Region::ACPI },
+        Region { range: 2 * MIB + 1..2 * MIB + 2, kind: 3 },
     ];
     let usable: Vec<_> = memory::usable(&map).iter().collect();
     assert_eq!(usable, [PAGE..0x9f000, MIB..2 * MIB, 2 * MIB + PAGE..4 * MIB]);
-}
-
-#[test]
-fn retyping_splits_a_region() {
-    let region = |range, kind| Region { range, kind };
-    let hole = std::iter::once(2..3).collect();
-    let map = memory::retype(&[region(0..9, Region::RAM)], &hole, Region::RESERVED);
-    assert_eq!(map, [region(0..2, 1), region(2..3, 2), region(3..9, 1)]);
 }
 
 thread_local! {

@@ -1,94 +1,14 @@
 //! Ownership of PCI functions and each VM's view of them, on a model of configuration space.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
+mod bus;
 
+use bus::*;
 use postern_config::{Bdf, Config};
 use postern_platform::Role;
-use postern_platform::acpi::{Ecam, Power};
 use postern_platform::ivrs::Ivrs;
-use postern_platform::nic::{Nic, Reset};
 use postern_platform::pci::{self, ConfigSpace, Function, Owner};
-use postern_platform::plan::{Plan, Refusal, Tables};
+use postern_platform::plan::Refusal;
 use postern_platform::policy::pci::{Dropped, View};
-use postern_platform::processor::{Feature, Processor};
-
-const HOST: Bdf = Bdf(0x0000);
-const IOMMU: Bdf = Bdf(0x0008);
-const NIC_PORT: Bdf = Bdf(0x0010);
-const OTHER_PORT: Bdf = Bdf(0x0018);
-const WIFI: Bdf = Bdf(0x0020);
-const NIC: Bdf = Bdf(0x0100);
-const DISK: Bdf = Bdf(0x0200);
-
-/// Each function's dwords, as their values and their writable bits.
-#[derive(Clone, PartialEq)]
-struct Model(RefCell<BTreeMap<Bdf, Vec<(u32, u32)>>>);
-
-impl ConfigSpace for Model {
-    fn read(&self, bdf: Bdf, offset: u16, size: u8) -> u32 {
-        let dword = self.0.borrow().get(&bdf).map_or(u32::MAX, |f| f[usize::from(offset / 4)].0);
-        (dword >> (offset % 4 * 8)) & (u32::MAX >> (32 - 8 * size))
-    }
-
-    fn write(&self, bdf: Bdf, offset: u16, size: u8, value: u32) {
-        assert_eq!(offset % u16::from(size), 0);
-        let mut functions = self.0.borrow_mut();
-        let (dword, writable) = &mut functions.get_mut(&bdf).unwrap()[usize::from(offset / 4)];
-        let mask = ((u32::MAX >> (32 - 8 * size)) << (offset % 4 * 8)) & *writable;
-        *dword = (*dword & !mask) | ((value << (offset % 4 * 8)) & mask);
-    }
-}
-
-fn model() -> Model {
-    let function = |class: u32, header_type: u32, bars: &[(u32, u32)]| {
-        let mut dwords = vec![(0, u32::MAX); 1024];
-        dwords[..4].copy_from_slice(&[
-            (0x1234, 0),
-            (7, 0xffff),
-            (class << 16, 0),
-            (header_type << 16, 0),
-        ]);
-        dwords[4..10].fill((0, 0));
-        dwords[4..][..bars.len()].copy_from_slice(bars);
-        dwords
-    };
-    let bridge = |bus: u32| {
-        function(0x0604, 1, &[(0, 0), (0, 0), (bus * 0x1_0100, u32::MAX), (1, u32::MAX)])
-    };
-    let nic_bars = [(0x0010_000c, 0xfff0_0000), (0x80, u32::MAX), (0xc001, 0xffe0)];
-    Model(RefCell::new(BTreeMap::from([
-        (HOST, function(0x0600, 0, &[])),
-        (IOMMU, function(0x0806, 0, &[])),
-        (NIC_PORT, bridge(1)),
-        (OTHER_PORT, bridge(2)),
-        (WIFI, function(0x0280, 0, &[(0xfe00_0000, 0xffff_f000)])),
-        (NIC, function(0x0200, 0, &nic_bars)),
-        (DISK, function(0x0108, 0, &[(0xfd00_0000, 0xffff_c000)])),
-    ])))
-}
-
-fn ivrs(entries: &[u8]) -> Ivrs {
-    let header = [0x10, 0, 24 + entries.len() as u8, 0, 8, 0];
-    Ivrs::parse(&[&[0; 48][..], &header, &[0; 18], entries].concat()).unwrap()
-}
-
-const SERVES_ALL: &[u8] = &[1, 0, 0, 0];
-
-fn plan(space: &Model, ivrs: &Ivrs, config: &Config, is_virtual: bool) -> Result<Plan, Refusal> {
-    let cpuid = |leaf| match leaf {
-        1 => [0, 0, if is_virtual { !0 } else { !Feature::HYPERVISOR.mask() }, !0],
-        0xb | 0x8000_001e => [0; 4],
-        _ => [!0; 4],
-    };
-    let tables = Tables {
-        processors: vec![0, 1],
-        ecam: Ecam { base: 0, buses: 0..256 },
-        power: Power { timer_port: 0, controls: Vec::new(), smi: None, reset_port: None },
-        ivrs: ivrs.clone(),
-    };
-    Plan::new(Processor(&cpuid), &tables, pci::scan(space, 0..256), config)
-}
 
 fn hiding(hide: &[Bdf]) -> Config {
     Config { hide: hide.into(), ..Config::default() }
@@ -215,25 +135,6 @@ fn the_nic_shares_no_page_and_lies_above_the_comm_vms_memory() {
     assert!(with_nic_at(0x0400_0000).unwrap_err().reason.contains("`comm_mem=64M`"));
 }
 
-#[test]
-fn a_usb_3_controller_can_be_the_nic_and_is_spared_a_reset_that_hangs_it() {
-    let reset = |class: u32, id| {
-        let space = model();
-        let mut functions = space.0.borrow_mut();
-        let disk = functions.get_mut(&DISK).unwrap();
-        (disk[0].0, disk[2].0) = (id, class << 8);
-        drop(functions);
-        for (at, value) in [(0x34, 0x50), (0x50, 0x10), (0x54, 1 << 28)] {
-            space.write(DISK, at, 4, value);
-        }
-        let plan = plan(&space, &ivrs(SERVES_ALL), &Config::parse("nic=02:00.0").unwrap(), false);
-        plan.map(|it| Nic::new(&space, &it.functions, it.nic).reset).ok()
-    };
-    assert_eq!(reset(0x0c_0330, 0x145f_1022), Some(Reset::Function));
-    assert_eq!(reset(0x0c_0330, 0x149c_1022), Some(Reset::Bus(OTHER_PORT)));
-    assert_eq!(reset(0x0c_0320, 0x145f_1022), None);
-}
-
 /// Gives a function ACS as its second extended capability, without translation blocking.
 fn add_acs(space: &Model, bdf: Bdf) {
     for (offset, value) in [(0x100, 0x1401_0001), (0x140, 0x0001_000d), (0x144, 0x7d)] {
@@ -285,44 +186,6 @@ fn a_bar_can_be_sized_but_not_moved_and_returns_after_a_reset() {
     select(&mut view, &space, DISK, 0x04);
     view.write(&space, 0xcfc, 2, 6).unwrap();
     assert_eq!((space.read(DISK, 0x10, 4), space.read(DISK, 4, 2)), (0xfd00_0000, 6));
-}
-
-#[test]
-fn the_nic_gets_the_strongest_reset_that_spares_the_compute_vm() {
-    const CONTROL: u32 = 0x2830;
-    for (has_function_reset, buses, expected, (bdf, offset, started)) in [
-        (true, 0x01_0100, Reset::Function, (NIC, 0x58, CONTROL | 0x8000)),
-        (false, 0x01_0100, Reset::Bus(NIC_PORT), (NIC_PORT, 0x3e, 0x40)),
-        // The disk is behind the NIC's bridge too.
-        (false, 0x02_0100, Reset::Power, (NIC, 0x44, 3)),
-    ] {
-        let space = model();
-        space.write(NIC_PORT, 0x18, 4, buses);
-        let features = u32::from(has_function_reset) << 28;
-        for (at, value) in
-            [(0x34, 0x40), (0x40, 0x5001), (0x50, 0x10), (0x54, features), (0x58, CONTROL)]
-        {
-            space.write(NIC, at, 4, value);
-        }
-        let functions = boot(&space, &ivrs(SERVES_ALL), None, &[]).unwrap();
-        let function = functions.iter().find(|function| function.bdf == NIC).unwrap().clone();
-        let nic = Nic::new(&space, &functions, function);
-        assert_eq!(nic.reset, expected);
-
-        // It is left as a sleeping bus master with another payload size, and loses its address.
-        for (at, value) in [(0x04, 6), (0x44, 3), (0x58, 0xe0), (0x10, 0)] {
-            space.write(NIC, at, 4, value);
-        }
-        let seen = RefCell::new(Vec::new());
-        nic.reset(&space, |_| {
-            assert_eq!(space.read(NIC, 4, 2) & pci::BUS_MASTER, 0);
-            seen.borrow_mut().push(space.read(bdf, offset, 2));
-        });
-        assert_eq!(seen.borrow().iter().position(|&value| value == started), Some(1));
-        let after = [0x04, 0x44, 0x58, 0x10].map(|at| space.read(NIC, at, 4));
-        assert_eq!(after, [pci::DECODE_MEMORY | pci::DISABLE_INTX, 0, CONTROL, 0x0010_000c]);
-        assert_eq!(space.read(NIC_PORT, 0x3e, 2), 0);
-    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use postern_platform::limiter::Limiter;
 use postern_platform::plan::ApicMode;
 use postern_platform::policy::apic::{self, Ipi};
 use postern_platform::policy::port::{self, Access, SleepRequest};
-use postern_platform::policy::{cpuid, instruction, msr};
+use postern_platform::policy::{instruction, msr};
 use postern_platform::vmcb::{CR0_PAGING, efer};
 
 /// Whether a read and a write exit, by the layout in APM 15.11.
@@ -54,7 +54,6 @@ fn on_an_xapic_the_apics_msrs_exit_and_no_others_do() {
         }
         // There it would be the destination of an IPI.
         assert_eq!(msr::access(role, 0x831), None);
-        assert_ne!(cpuid::answer(role, 1, 0, 0, || [0; 4])[2] & (1 << 21), 0);
     }
 }
 
@@ -133,7 +132,7 @@ fn no_command_resets_gates_a20_or_enters_the_firmware() {
     assert!(![0xd1, 0xdd, 0xdf].into_iter().chain(0xf0..=0xfe).any(keyboard));
     let smi =
         |size| (0..=0xffff).filter(move |&it| port::allows_command(Access::Smi(0xa0), size, it));
-    assert!(smi(1).eq([0xa0]) && smi(2).eq([]));
+    assert!(smi(1).eq([0xa0]) && smi(2).next().is_none());
 }
 
 #[test]
@@ -141,17 +140,6 @@ fn every_svm_instruction_but_vmmcall_is_forbidden() {
     // INVD, INVLPGA, VMRUN, and VMLOAD to SKINIT, by APM appendix C.
     let mut codes = [0x76, 0x7a, 0x80].into_iter().chain(0x82..=0x86);
     assert!(codes.all(|code| instruction::FORBIDDEN.contains(&code)));
-}
-
-#[test]
-fn cpuid_hides_svm_and_mirrors_the_guests_cr4() {
-    let answer = |leaf, cr4| cpuid::answer(Compute, leaf, 0, cr4, || [u32::MAX; 4]);
-    assert_eq!(answer(0x8000_0001, 0)[2] & 0b111, 0b011);
-    assert_eq!(answer(0x8000_000a, 0), [0; 4]);
-    // The timer's local vector cannot be put in TSC-deadline mode, so that must not be offered.
-    let (deadline, xsave) = (1 << 24, 1 << 27);
-    assert_eq!([answer(1, 0)[2], answer(1, 1 << 18)[2]], [!(deadline | xsave), !deadline]);
-    assert_eq!(answer(0x4000_0100, 0)[1].to_le_bytes(), *b"Post");
 }
 
 #[test]

@@ -6,12 +6,8 @@
 use std::mem::offset_of;
 
 use postern_platform::Role::{self, Comm, Compute};
-use postern_platform::linux::{Firmware, Image, Initrd, Request};
-use postern_platform::memory::MIB;
 use postern_platform::policy::msr;
-use postern_platform::vmcb::{
-    Confinement, Control, GENERAL_PROTECTION, INVALID_OPCODE, State, Vmcb,
-};
+use postern_platform::vmcb::{Control, GENERAL_PROTECTION, INVALID_OPCODE, State, Vmcb};
 use zerocopy::FromZeros;
 
 const EXCEPTION_INTERCEPTS: usize = 0x008;
@@ -157,21 +153,8 @@ fn used() -> Box<Vmcb> {
 }
 
 fn vm(role: Role) -> Box<Vmcb> {
-    let mut kernel = vec![0; 0x500];
-    kernel[0x201..0x208].copy_from_slice(b"\x6aHdrS\x0f\x02");
-    (kernel[0x1f1], kernel[0x234], kernel[0x236]) = (1, 1, 1);
-    let request = Request {
-        kernel: kernel.leak(),
-        initrd: Initrd::Copied(&[7]),
-        command_line: "",
-        memory_map: &[],
-        firmware: Firmware::Acpi { rsdp: 0, screen: None, efi: None },
-    };
-    let linux = Image::plan(&request, std::iter::once(MIB..64 * MIB).collect()).unwrap();
     let mut vmcb = used();
-    let [port_bitmap, msr_bitmap, nested_page_table] = [0x7000_0000, 0x7000_3000, 0x7000_5000];
-    vmcb.set_up_vm(role, Confinement { port_bitmap, msr_bitmap, nested_page_table });
-    linux.set_entry_state(&mut vmcb);
+    vmcb.set_up_vm(role, 0x7000_0000, 0x7000_3000, 0x7000_5000);
     vmcb
 }
 

@@ -39,8 +39,7 @@ impl Devices {
         let bdf = plan.nic.bdf;
         pci::prepare(&space, &plan.functions, bdf);
         plan.functions.iter().for_each(report);
-        let nic = Nic::new(&space, &plan.functions, plan.nic.clone());
-        nic.queue_switches().for_each(|register| layout.map_registers(&(register..register + 4)));
+        let nic = Nic::new(&plan.functions, bdf);
 
         let mut iommus = Vec::new();
         for unit in &ivrs.units {

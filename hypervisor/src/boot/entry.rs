@@ -9,7 +9,8 @@ use spin::Once;
 use crate::hardware::apic::{self, Core};
 use crate::hardware::{clock, cpu, interrupts, screen};
 use crate::machine::Machine;
-use crate::{heap, logger, vm};
+use crate::vm::Vm;
+use crate::{heap, logger};
 
 global_asm!(
     include_str!("entry.s"),
@@ -29,9 +30,11 @@ unsafe extern "C" {
 static HANDOVER: Once<(&'static Machine, u64)> = Once::new();
 /// From then on, `entry.s` parks every core that starts.
 static COMM_CORE_IS_UP: AtomicBool = AtomicBool::new(false);
+/// What the comm VM's loader has reported.
+static COMM_START: Once<Result<()>> = Once::new();
 static PARKED: AtomicUsize = AtomicUsize::new(0);
 
-/// Whether a guest may have run.
+/// Whether a guest's kernel may have run.
 pub fn is_over() -> bool {
     COMM_CORE_IS_UP.load(SeqCst)
 }
@@ -41,12 +44,12 @@ extern "sysv64" fn boot_main(magic: u32, information: u32) -> ! {
     interrupts::prepare();
     interrupts::catch();
     // SAFETY: GRUB enters here once, with these values.
-    let machine = unsafe {
+    let compute = unsafe {
         heap::start();
         super::boot(magic, information.into())
     };
-    match machine {
-        Ok(machine) => vm::host(machine, Role::Compute),
+    match compute {
+        Ok(compute) => compute.run_once(),
         Err(error) => {
             logger::last_words(format_args!("{}", error.0));
             screen::show(format_args!("{}\npostern: error: boot stopped", error.0));
@@ -63,7 +66,11 @@ extern "sysv64" fn comm_main() -> ! {
     unsafe { cpu::start(page_table) };
     apic::enable(apic::mode());
     COMM_CORE_IS_UP.store(true, SeqCst);
-    vm::host(machine, Role::Comm)
+    let mut comm = Vm::new(machine, Role::Comm);
+    if COMM_START.call_once(|| comm.start()).is_ok() {
+        comm.keep_running();
+    }
+    cpu::halt()
 }
 
 /// A core that is held in reset keeps its SMIs pending, and the firmware waits for it at each one.
@@ -97,7 +104,7 @@ pub unsafe fn start_other_cores(
     if !start_up(|| unsafe { apic::start_other_cores(page) }, || PARKED.load(SeqCst) >= parked) {
         log::warn!("only {} of {parked} unused cores answer SMIs", PARKED.load(SeqCst));
     }
-    Ok(())
+    COMM_START.wait().clone()
 }
 
 /// A core may miss the first start-up IPI, and ignores one once it runs.

@@ -60,9 +60,7 @@ impl Layout {
         let mut free = ram.clone().without(&loaded(info));
         let trampoline = free.take_low(PAGE, PAGE, 0..MIB).ok_or("no free RAM below 1 MiB")?;
         log::debug!("the page where cores start: {trampoline:#x?}");
-        if let Some(efi) = &info.efi {
-            free = free.without(&efi.boot_services());
-        }
+        free = free.without(&info.boot_services);
         for module in info.modules.iter_mut().filter(|module| module.range.start < MIB) {
             // SAFETY: nothing refers to the module yet, and the first 4 GiB are mapped.
             unsafe { move_up(module, &mut free)? };

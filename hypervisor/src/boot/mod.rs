@@ -1,13 +1,13 @@
 //! The boot, in order: read what GRUB loaded, check the machine, divide it, start the other cores.
 //!
-//! Trusts GRUB and the firmware. Every check comes before the first guest instruction.
+//! Trusts GRUB and the firmware. Every check comes before the first guest instruction, and both
+//! loaders have reported before the compute VM's kernel runs.
 
 mod bundle;
 mod compute_map;
 mod devices;
 mod entry;
 mod layout;
-mod multiboot;
 mod partition;
 
 use alloc::boxed::Box;
@@ -17,6 +17,7 @@ use multiboot2::BootInformation;
 use postern_config::Config;
 use postern_platform::acpi::Acpi;
 use postern_platform::memory::MIB;
+use postern_platform::multiboot::{self, BootInfo};
 use postern_platform::plan::{ApicMode, Tables};
 use postern_platform::{Result, Role, fail};
 
@@ -24,15 +25,15 @@ use self::devices::Devices;
 pub use self::entry::is_over;
 use self::layout::Layout;
 use self::partition::Parts;
-use crate::hardware::apic::{self, Core};
-use crate::hardware::{clock, cpu, screen};
+use crate::hardware::{apic, clock, cpu, screen};
 use crate::machine::Machine;
+use crate::vm::Vm;
 
-/// Returns with the comm VM started, and the compute VM ready to start on this core.
+/// Returns with the comm VM started, and the compute VM ready to enter its kernel on this core.
 ///
 /// # Safety
 /// Call this once, with the values that GRUB left in EAX and EBX.
-unsafe fn boot(magic: u32, information: u64) -> Result<&'static Machine> {
+unsafe fn boot(magic: u32, information: u64) -> Result<Vm> {
     log::info!("Postern {}", env!("CARGO_PKG_VERSION"));
     if magic != multiboot2::MAGIC {
         fail!("not started by multiboot2: load Postern with GRUB's `multiboot2` command");
@@ -44,7 +45,7 @@ unsafe fn boot(magic: u32, information: u64) -> Result<&'static Machine> {
         // SAFETY: GRUB describes it, and the layout maps it too.
         unsafe { screen::start(found) };
     }
-    let mut info = multiboot::read(&tags)?;
+    let mut info = BootInfo::read(&tags)?;
     let config = Config::parse(&info.command_line)?;
     log::set_max_level(config.log);
     cpu::check()?;
@@ -68,20 +69,15 @@ unsafe fn boot(magic: u32, information: u64) -> Result<&'static Machine> {
     if apic::mode() == ApicMode::Xapic {
         log::info!("the APIC is in xAPIC mode, so interrupts cost exits");
     }
-    let rates = clock::calibrate(tables.power.timer_port)?;
+    clock::calibrate(tables.power.timer_port)?;
     apic::reset_other_cores();
     // The time that an INIT may take.
     clock::sleep(10);
 
     let parts = Parts { info: &info, layout: &layout, devices: &devices };
-    let compute = parts.compute(Core(devices.plan.compute_core), &acpi, &tables.power)?;
-    let comm = parts.comm(Core(devices.plan.comm_core), rates)?;
+    let compute = parts.compute(&acpi, &tables.power)?;
+    let comm = parts.comm()?;
     devices.confine(&compute, &comm)?;
-    for name in acpi.sleep_states() {
-        // SAFETY: the name is in a mapped table, and no table is read again. With two letters
-        // swapped it offers nothing, and the table's checksum still holds.
-        unsafe { (name as *mut [u8; 2]).write(*b"S_") };
-    }
 
     let Devices { space: pci, nic, iommus, .. } = devices;
     let iommu_events = iommus.into_iter().map(|iommu| iommu.events).collect();
@@ -92,11 +88,13 @@ unsafe fn boot(magic: u32, information: u64) -> Result<&'static Machine> {
         let size: u64 = vm.memory.ranges().map(|(_, range)| range.length() as u64).sum();
         log::info!("{role}: core {}, {} MiB", vm.core.0, size.div_ceil(MIB));
     }
+    let mut compute = Vm::new(machine, Role::Compute);
+    compute.start()?;
     let (page_table, parked) =
         (layout.page_table.root(), tables.processors.len().saturating_sub(2));
     // SAFETY: the layout set the page aside for good.
     unsafe { entry::start_other_cores(machine, page_table, layout.trampoline, parked)? };
-    Ok(machine)
+    Ok(compute)
 }
 
 /// # Safety

@@ -26,7 +26,6 @@ const DESTINATION: u32 = 0x831;
 const TIMER_VECTOR: u32 = 0x832;
 const ERROR_VECTOR: u32 = 0x837;
 const TIMER_INITIAL: u32 = 0x838;
-const TIMER_CURRENT: u32 = 0x839;
 const TIMER_DIVIDER: u32 = 0x83e;
 const SELF_IPI: u32 = 0x83f;
 
@@ -111,6 +110,7 @@ pub fn switch(value: u64) -> bool {
 /// is pending or arrives is dropped, an NMI or INIT too, and the firmware's SMIs are served.
 pub fn idle(ms: u64) {
     const PRIORITY_CLASSES: usize = 16;
+    const UNDIVIDED: u64 = 0b1011;
     const PERIODIC: u64 = 1 << 17;
     /// 2 to 80 ms, by the timer's rate.
     const TICK: u32 = 2_000_000;
@@ -119,7 +119,7 @@ pub fn idle(ms: u64) {
     write(TASK_PRIORITY, 0);
     // Each class can have one interrupt in service.
     (0..PRIORITY_CLASSES).for_each(|_| write(END_OF_INTERRUPT, 0));
-    set_timer(0);
+    write(TIMER_DIVIDER, UNDIVIDED);
     write(TIMER_VECTOR, PERIODIC | u64::from(FIRST_VECTOR));
     write(TIMER_INITIAL, TICK.into());
     let deadline = clock::now_ms() + ms;
@@ -129,7 +129,8 @@ pub fn idle(ms: u64) {
         while clock::now_ms() < deadline {
             asm!("hlt");
         }
-        set_timer(0);
+        write(TIMER_VECTOR, MASKED);
+        write(TIMER_INITIAL, 0);
         asm!("clgi");
     }
 }
@@ -146,18 +147,6 @@ pub fn reset_other_cores() {
 /// The page must hold code that leads into the hypervisor.
 pub unsafe fn start_other_cores(page: u64) {
     write(COMMAND, TO_ALL_OTHERS | ASSERT | STARTUP | (page >> 12));
-}
-
-/// Counts down from `count`, undivided and without an interrupt. Zero stops the timer.
-pub fn set_timer(count: u32) {
-    const UNDIVIDED: u64 = 0b1011;
-    write(TIMER_VECTOR, MASKED);
-    write(TIMER_DIVIDER, UNDIVIDED);
-    write(TIMER_INITIAL, count.into());
-}
-
-pub fn timer_count() -> u32 {
-    read(TIMER_CURRENT) as u32
 }
 
 /// Reads a register that an x2APIC has. In xAPIC mode, any MSR of `X2APIC` will do.

@@ -6,24 +6,19 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use postern_platform::Result;
 use x86_64::instructions::port::Port;
 
-use super::apic;
-
 const ACPI_TIMER_HZ: u64 = 3_579_545;
 const ACPI_TIMER_MASK: u32 = 0xff_ffff;
 
 /// Until it is measured, a rate above any real one, so that waits are long enough.
 static TSC_KHZ: AtomicU64 = AtomicU64::new(10_000_000);
 
-#[derive(Clone, Copy)]
-pub struct Rates {
-    pub tsc_khz: u32,
-    /// Of the local APIC's timer, undivided.
-    pub apic_khz: u32,
-}
-
 pub fn tsc() -> u64 {
     // SAFETY: every 64-bit processor has RDTSC.
     unsafe { _rdtsc() }
+}
+
+pub fn tsc_khz() -> u64 {
+    TSC_KHZ.load(Relaxed)
 }
 
 pub fn now_ms() -> u64 {
@@ -31,11 +26,11 @@ pub fn now_ms() -> u64 {
 }
 
 pub fn to_ms(tsc: u64) -> u64 {
-    tsc / TSC_KHZ.load(Relaxed)
+    tsc / tsc_khz()
 }
 
 pub fn now_us() -> u64 {
-    tsc() / TSC_KHZ.load(Relaxed).div_ceil(1000)
+    tsc() / tsc_khz().div_ceil(1000)
 }
 
 /// Waits at least `limit_ms` for `done`, and returns whether it came.
@@ -51,39 +46,24 @@ pub fn sleep(ms: u64) {
     wait_until(ms, || false);
 }
 
-/// The three clocks at one moment.
-struct Sample {
-    tsc: u64,
-    acpi: u32,
-    apic: u32,
-}
-
-/// The quickest of a few tries: an SMI, or an emulator's host, may break into any one.
-fn sample(timer_port: u16) -> Sample {
-    let attempt = || {
+/// The TSC and ACPI's timer at one moment, from the quickest of a few tries: an SMI, or an
+/// emulator's host, may break into any one.
+fn sample(timer_port: u16) -> (u64, u32) {
+    let attempt = |_| {
         let start = tsc();
         // SAFETY: reading ACPI's timer has no effect.
-        let acpi = unsafe { Port::new(timer_port).read() };
-        let sample = Sample { tsc: start, acpi, apic: apic::timer_count() };
-        (tsc() - start, sample)
+        let acpi: u32 = unsafe { Port::new(timer_port).read() };
+        (tsc() - start, (start, acpi))
     };
-    let others = core::iter::repeat_with(attempt).take(8);
-    others.fold(attempt(), |best, next| if next.0 < best.0 { next } else { best }).1
+    (0..9).map(attempt).min().unwrap_or_default().1
 }
 
-pub fn calibrate(timer_port: u16) -> Result<Rates> {
-    apic::set_timer(u32::MAX);
-    let first = sample(timer_port);
+pub fn calibrate(timer_port: u16) -> Result<()> {
+    let (first_tsc, first_acpi) = sample(timer_port);
     sleep(10);
-    let last = sample(timer_port);
-    apic::set_timer(0);
-
-    let ticks = u64::from(last.acpi.wrapping_sub(first.acpi) & ACPI_TIMER_MASK);
-    let khz = |count: u64| {
-        let rate = (count * ACPI_TIMER_HZ).checked_div(ticks * 1000).filter(|&rate| rate > 0);
-        rate.and_then(|rate| u32::try_from(rate).ok()).ok_or("ACPI's or the APIC's timer is dead")
-    };
-    let tsc_khz = khz(last.tsc - first.tsc)?;
-    TSC_KHZ.store(tsc_khz.into(), Relaxed);
-    Ok(Rates { tsc_khz, apic_khz: khz(first.apic.wrapping_sub(last.apic).into())? })
+    let (last_tsc, last_acpi) = sample(timer_port);
+    let ticks = u64::from(last_acpi.wrapping_sub(first_acpi) & ACPI_TIMER_MASK);
+    let khz = ((last_tsc - first_tsc) * ACPI_TIMER_HZ).checked_div(ticks * 1000);
+    TSC_KHZ.store(khz.filter(|&khz| khz > 0).ok_or("ACPI's timer is dead")?, Relaxed);
+    Ok(())
 }

@@ -11,15 +11,18 @@ mod restart;
 #[path = "../../tests/switches/mod.rs"]
 mod switches;
 
+use alloc::string::String;
 use core::fmt;
 
 use postern_abi::counter::Counter;
 use postern_base::counters;
 use postern_platform::console::Console;
+use postern_platform::loader::{self, Report};
 use postern_platform::policy::instruction::FORBIDDEN;
-use postern_platform::vmcb::{Confinement, INVALID_OPCODE, Vmcb, exit};
-use postern_platform::{Role, linux, policy};
+use postern_platform::vmcb::{INVALID_OPCODE, Vmcb, exit};
+use postern_platform::{Result, Role, fail, policy};
 use postern_process::System;
+use zerocopy::FromZeros;
 
 pub use self::dropped_write::DroppedWrites;
 use crate::guest_memory::GuestMemory;
@@ -34,14 +37,13 @@ use crate::{heap, hypercall, trusted};
 pub struct Description {
     pub core: Core,
     pub memory: GuestMemory,
-    pub exits: Counter,
     pub nested_page_table: u64,
     pub dropped_writes: Option<DroppedWrites>,
     pub ports: policy::port::Table,
     pub pci: policy::pci::View,
-    pub linux: linux::Image,
-    /// Whether its RAM is cleared first. It may hold secrets from before the boot.
-    pub starts_clear: bool,
+    pub image: loader::Image,
+    /// The address of the loader's `Handover` in that image.
+    pub handover: u64,
 }
 
 pub struct Vm {
@@ -57,6 +59,8 @@ pub struct Vm {
     pci: policy::pci::View,
     console: Console,
     guard: Guard,
+    /// From the loader of its first life.
+    report: Report,
 }
 
 /// Why a VM cannot go on.
@@ -81,19 +85,8 @@ impl fmt::Display for Fault {
     }
 }
 
-/// Gives this core to the VM for good. A fault stops that VM alone, and the comm VM starts again.
-pub fn host(machine: &'static Machine, role: Role) -> ! {
-    let mut vm = Vm::new(machine, role);
-    if role == Role::Comm {
-        vm.keep_running();
-    }
-    let fault = vm.live();
-    screen::show(format_args!("{role} stopped: {fault}, at RIP {:#x}", vm.vmcb.state.rip));
-    cpu::halt()
-}
-
 impl Vm {
-    fn new(machine: &'static Machine, role: Role) -> Self {
+    pub fn new(machine: &'static Machine, role: Role) -> Self {
         let description = machine.vm(role);
         let (port_bitmap, msr_bitmap) = (heap::permanent(), heap::permanent());
         description.ports.fill_bitmap(port_bitmap);
@@ -110,36 +103,59 @@ impl Vm {
             pci: description.pci.clone(),
             console: Console::default(),
             guard: Guard::new(),
+            report: Report::new_zeroed(),
         }
     }
 
-    /// One life, from a clean image to a fault.
+    /// Starts the VM's first life, and runs it until its loader has reported.
+    pub fn start(&mut self) -> Result<()> {
+        self.load(false);
+        let (role, fault) = (self.role, self.run(true));
+        let Fault::Exit(exit::VMMCALL) = fault else { fail!("the {role} cannot start: {fault}") };
+        self.vmcb.skip_instruction(3);
+        let mut bytes = [0; size_of::<Report>()];
+        let report = self.description.memory.check(self.registers.rdi, bytes.len());
+        report.and_then(|it| it.read(0, &mut bytes)).ok_or("a loader's report is out of bounds")?;
+        self.report = zerocopy::transmute!(bytes);
+        match String::from_utf8_lossy(&self.report.error).trim_end_matches('\0') {
+            "" => Ok(()),
+            error => fail!("the {role} cannot start: {error}"),
+        }
+    }
+
+    /// Gives this core to the compute VM for good. A fault stops that VM alone.
+    pub fn run_once(mut self) -> ! {
+        let fault = self.live();
+        screen::show(format_args!(
+            "{} stopped: {fault}, at RIP {:#x}",
+            self.role, self.vmcb.state.rip
+        ));
+        cpu::halt()
+    }
+
+    /// The rest of one life.
     fn live(&mut self) -> Fault {
-        self.load();
-        let fault = self.run();
+        let fault = self.run(false);
         log::error!("{} stopped: {fault}, at RIP {:#x}", self.role, self.vmcb.state.rip);
         fault
     }
 
-    /// Puts the kernel in memory and the core at its entry.
-    fn load(&mut self) {
-        let Description { memory, linux, .. } = self.description;
-        if self.description.starts_clear {
+    /// Puts a clean image in memory, and the core at the loader's entry.
+    fn load(&mut self, is_restart: bool) {
+        let Description { memory, image, handover, nested_page_table, .. } = self.description;
+        // It may hold secrets from before the boot, or things of its last life.
+        if self.role == Role::Comm {
             memory.ranges().for_each(|(_, range)| range.clear());
         }
-        for (address, bytes) in &linux.contents {
+        for (address, bytes) in &image.contents {
             let written = memory.check(*address, bytes.len()).and_then(|to| to.write(0, bytes));
             written.expect("the image was planned inside the VM's RAM");
         }
-
-        let tables = Confinement {
-            port_bitmap: self.port_bitmap.as_ptr() as u64,
-            msr_bitmap: self.msr_bitmap.as_ptr() as u64,
-            nested_page_table: self.description.nested_page_table,
-        };
-        self.vmcb.set_up_vm(self.role, tables);
-        linux.set_entry_state(self.vmcb);
-        self.registers = Registers { rsi: linux.zero_page, ..Registers::default() };
+        let (ports, msrs) = (self.port_bitmap.as_ptr() as u64, self.msr_bitmap.as_ptr() as u64);
+        self.vmcb.set_up_vm(self.role, ports, msrs, *nested_page_table);
+        (self.vmcb.state.cr3, self.vmcb.state.rip) = (image.base, image.base + loader::ENTRY);
+        self.registers =
+            Registers { rdi: *handover, rsi: is_restart.into(), ..Registers::default() };
         svm::vmload(self.vmcb);
     }
 
@@ -148,10 +164,12 @@ impl Vm {
         // SAFETY: `load` set the intercepts and the nested page table. Nothing clears the
         // intercepts, and the table for dropped writes confines the VM too.
         unsafe { self.guard.run_vm(self.vmcb, &mut self.registers) };
-        counters::add(self.description.exits, 1);
+        let is_comm = self.role == Role::Comm;
+        counters::add(if is_comm { Counter::CommExits } else { Counter::ComputeExits }, 1);
     }
 
-    fn run(&mut self) -> Fault {
+    /// If `awaits_report`, the first VMMCALL ends it too.
+    fn run(&mut self, awaits_report: bool) -> Fault {
         loop {
             self.enter();
             self.machine.iommu_events.iter().for_each(EventLog::report);
@@ -164,7 +182,7 @@ impl Vm {
             }
             let control = &self.vmcb.control;
             match control.exit_code {
-                exit::VMMCALL => {
+                exit::VMMCALL if !awaits_report => {
                     self.vmcb.skip_instruction(3);
                     hypercall::handle(self);
                 }
@@ -192,8 +210,8 @@ impl Vm {
     fn cpuid(&mut self) {
         let (state, registers) = (&mut self.vmcb.state, &mut self.registers);
         let (leaf, subleaf) = (state.rax as u32, registers.rcx as u32);
-        let real = || cpu::cpuid(leaf, subleaf);
-        let answer = policy::cpuid::answer(self.role, leaf, subleaf, state.cr4, real);
+        let real = cpu::cpuid(leaf, subleaf);
+        let answer = policy::cpuid::answer(&self.report.cpuid, leaf, subleaf, state.cr4, real);
         [state.rax, registers.rbx, registers.rcx, registers.rdx] = answer.map(u64::from);
         self.vmcb.skip_instruction(2);
     }

@@ -15,7 +15,7 @@ const HEALTHY_MS: u64 = 60_000;
 
 impl Vm {
     /// Runs the comm VM for good. Each early end doubles the delay before the next start.
-    pub(super) fn keep_running(&mut self) -> ! {
+    pub fn keep_running(&mut self) -> ! {
         let mut delay_s = 0;
         loop {
             let start = clock::now_ms();
@@ -24,21 +24,12 @@ impl Vm {
             let was_healthy = clock::now_ms() - start >= HEALTHY_MS;
             delay_s = if was_healthy { 1 } else { (2 * delay_s).clamp(1, LONGEST_DELAY_S) };
 
-            self.reset_nic();
+            self.machine.nic.stop(&self.machine.pci, self.report.resets_bus != 0, apic::idle);
             log::warn!("{} restarts in {delay_s} s", self.role);
             apic::idle(1000 * delay_s);
             self.pci = self.description.pci.clone();
             self.console = Console::default();
+            self.load(true);
         }
-    }
-
-    fn reset_nic(&self) {
-        let nic = &self.machine.nic;
-        nic.reset(&self.machine.pci, apic::idle);
-        for register in nic.queue_switches() {
-            // SAFETY: the boot mapped this register of the NIC, and zero only stops a queue.
-            unsafe { (register as *mut u32).write_volatile(0) };
-        }
-        log::info!("NIC {} has had a {} reset", nic.function.bdf, nic.reset.name());
     }
 }

@@ -105,7 +105,7 @@ pub fn allows_command(access: Access, size: u8, command: u32) -> bool {
             matches!(command, 0x20 | 0x60 | 0x90..=0x93 | 0xa7..=0xae | 0xd2..=0xd4 | 0xff)
         }
         // Any other command would run firmware that is above the hypervisor, on the guest's input.
-        (Smi(acpi_enable), 1) => command == acpi_enable.into(),
+        (Smi(acpi_enable), 1) => command == u32::from(acpi_enable),
         _ => false,
     }
 }

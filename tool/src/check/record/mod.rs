@@ -10,7 +10,7 @@ pub use device::{Bar, Device};
 
 use anyhow::{Context, Result, ensure};
 use postern_config::Config;
-use postern_platform::acpi::{Acpi, Ecam, Power};
+use postern_platform::acpi::{Acpi, Ecam, Power, Table};
 use postern_platform::ivrs::Ivrs;
 use postern_platform::plan::{Plan, Refusal, Tables};
 use postern_platform::processor::Processor;
@@ -83,7 +83,7 @@ impl Record {
     pub fn plan(&self, config: &Config) -> Result<Plan, Refusal> {
         let cpu = self.cpu.clone().unwrap_or_else(Cpu::assumed);
         let tables = match &self.tables {
-            Some(all) => Tables::read(&Acpi::from_copies(all.values().map(Vec::as_slice)))?,
+            Some(all) => Tables::read(&acpi(all))?,
             None => assumed_tables(&cpu),
         };
         let assumed = Vec::from_iter(Device::parse(ASSUMED_NIC));
@@ -97,6 +97,12 @@ impl Record {
             config,
         )
     }
+}
+
+/// From copies of the tables, as Linux shows them.
+fn acpi<'a>(copies: &'a BTreeMap<&str, Vec<u8>>) -> Acpi<'a> {
+    let tables: Vec<_> = copies.values().map(|bytes| Table { address: 0, bytes }).collect();
+    Acpi { dsdt: tables.iter().find(|it| it.bytes.starts_with(b"DSDT")).copied(), tables }
 }
 
 fn read_file(folder: &Path, name: &str) -> Result<Option<Vec<u8>>> {

@@ -1,18 +1,18 @@
 //! Plans the start of a Linux guest by the 64-bit boot protocol (Documentation/arch/x86/boot.rst
 //! and zero-page.rst in Linux).
 //!
-//! The kernel is not trusted: whatever its header says, it is placed in its VM's free RAM.
+//! Whatever the kernel's header says, it is placed in its VM's free RAM.
 
-use alloc::{borrow::Cow, vec, vec::Vec};
+use alloc::{vec, vec::Vec};
 use core::ops::Range;
 
-use crate::bytes::{get, put};
+use postern_platform::bytes::get;
+use postern_platform::memory::{LOW, MIB, PAGE, RangeSet, Region};
+use postern_platform::screen::Screen;
+use postern_platform::{Result, fail};
+
 use crate::efi::Descriptor;
-use crate::memory::{GIB, LOW, MIB, PAGE, RangeSet, Region};
-use crate::page_table::{LARGE, PRESENT, WRITABLE};
-use crate::screen::Screen;
-use crate::vmcb::Vmcb;
-use crate::{Result, fail};
+use crate::put;
 
 /// Offsets in the zero page. From `SETUP_SECTORS` on they hold in the kernel's file too.
 mod field {
@@ -52,11 +52,8 @@ mod field {
 /// Offsets in the boot area, which starts with the zero page.
 mod area {
     pub const COMMAND_LINE: usize = 0x1000;
-    pub const GDT: usize = 0x2000;
-    pub const SETUP_DATA: usize = 0x2100;
-    pub const PML4: usize = 0x3000;
-    pub const PDPT: usize = 0x4000;
-    pub const SIZE: usize = 0x5000;
+    pub const SETUP_DATA: usize = 0x2000;
+    pub const SIZE: usize = 0x3000;
 }
 
 /// The first protocol that takes the address of ACPI's root pointer: Linux 5.0.
@@ -65,18 +62,6 @@ const ENTRY_64: u64 = 0x200;
 const E820_CAPACITY: usize = 128;
 const E820_ENTRY: usize = 20;
 const UNKNOWN_LOADER: u8 = 0xff;
-const CODE_SELECTOR: u16 = 0x10;
-const DATA_SELECTOR: u16 = 0x18;
-const GDT: [u64; 4] = [0, 0, 0x00af_9b00_0000_ffff, 0x00cf_9300_0000_ffff];
-
-pub enum Initrd {
-    /// It lies in the VM's RAM already, below 4 GiB.
-    InPlace {
-        address: u64,
-        size: u64,
-    },
-    Copied(&'static [u8]),
-}
 
 /// How the kernel learns about its machine.
 pub enum Firmware {
@@ -90,34 +75,49 @@ pub struct EfiTables {
     pub memory_map: Range<u64>,
 }
 
+/// What the hypervisor has put in the VM's RAM.
+pub struct Inputs<'a> {
+    /// The kernel's file.
+    pub kernel: &'a [u8],
+    /// It stays where it is, below 4 GiB.
+    pub initrd: Range<u64>,
+    /// The words of the initrd's `module2` line.
+    pub arguments: &'a str,
+    /// The RAM that may be used. It includes that of the kernel's file.
+    pub free: RangeSet,
+}
+
 pub struct Request<'a> {
-    pub kernel: &'static [u8],
-    pub initrd: Initrd,
-    pub command_line: &'a str,
+    pub inputs: Inputs<'a>,
+    /// They come before the user's.
+    pub first_arguments: &'a str,
     pub memory_map: &'a [Region],
     pub firmware: Firmware,
 }
 
-/// All that starts a kernel, as often as needed. Addresses are guest-physical.
+/// All that starts a kernel. Addresses are guest-physical.
 pub struct Image {
-    /// What to put where.
-    pub contents: Vec<(u64, Cow<'static, [u8]>)>,
+    /// The part of the kernel's file that is to be moved, before anything else is written.
+    pub code: Range<usize>,
+    /// Where to.
+    pub code_address: u64,
+    /// What else to put where.
+    pub contents: Vec<(u64, Vec<u8>)>,
     /// For RSI.
     pub zero_page: u64,
-    entry: u64,
 }
 
-struct Kernel {
-    header: &'static [u8],
-    code: &'static [u8],
+struct Kernel<'a> {
+    header: &'a [u8],
+    code: Range<usize>,
     alignment: u64,
     lowest_address: u64,
     memory_size: u64,
     command_line_limit: usize,
 }
 
-impl Kernel {
-    fn parse(file: &'static [u8]) -> Option<Self> {
+impl<'a> Kernel<'a> {
+    fn parse(file: &'a [u8]) -> Option<Self> {
         let suitable = get(file, field::MAGIC) == Some(*b"HdrS")
             && get::<u16>(file, field::VERSION)? >= MINIMUM_VERSION
             && get::<u8>(file, field::RELOCATABLE)? != 0
@@ -127,7 +127,7 @@ impl Kernel {
         let code = file.get(code_start..).filter(|_| suitable)?;
         Some(Self {
             header: file.get(field::SETUP_SECTORS..header_end)?,
-            code,
+            code: code_start..file.len(),
             alignment: u64::from(get::<u32>(file, field::ALIGNMENT)?).max(2 * MIB),
             lowest_address: get::<u64>(file, field::PREFERRED_ADDRESS)?.max(MIB),
             memory_size: u64::from(get::<u32>(file, field::INIT_SIZE)?).max(code.len() as u64),
@@ -137,55 +137,40 @@ impl Kernel {
 }
 
 impl Image {
-    /// Places the kernel, the initrd and the boot area in `free`.
-    pub fn plan(request: &Request, mut free: RangeSet) -> Result<Self> {
+    /// Finds places for the kernel and the boot area.
+    pub fn plan(request: &Request) -> Result<Self> {
         const NO_ROOM: &str = "its kernel and initrd do not fit in its memory";
-        let kernel = Kernel::parse(request.kernel)
+        let kernel = Kernel::parse(request.inputs.kernel)
             .ok_or("its kernel is not a relocatable 64-bit bzImage of Linux 5.0 or later")?;
-        let within = kernel.lowest_address..LOW.end;
+        let (mut free, within) = (request.inputs.free.clone(), kernel.lowest_address..LOW.end);
         let code = free.take_low(kernel.memory_size, kernel.alignment, within).ok_or(NO_ROOM)?;
-        let mut contents = vec![(code.start, kernel.code.into())];
-
-        let mut place = |size| free.take_high(size, PAGE, MIB..LOW.end).ok_or(NO_ROOM);
-        let (initrd_address, initrd_size) = match request.initrd {
-            Initrd::InPlace { address, size } => (address, size),
-            Initrd::Copied(bytes) => {
-                let address = place(bytes.len() as u64)?.start;
-                contents.push((address, bytes.into()));
-                (address, bytes.len() as u64)
-            }
-        };
-        let zero_page = place(area::SIZE as u64)?.start;
-        let mut area = boot_area(request, &kernel, zero_page)?;
-        put(&mut area, field::INITRD_ADDRESS, initrd_address as u32);
-        put(&mut area, field::INITRD_SIZE, initrd_size as u32);
-        contents.push((zero_page, area.into()));
-        Ok(Self { contents, zero_page, entry: code.start + ENTRY_64 })
+        let zero_page = free.take_high(area::SIZE as u64, PAGE, MIB..LOW.end).ok_or(NO_ROOM)?.start;
+        let contents = vec![(zero_page, boot_area(request, &kernel, zero_page)?)];
+        Ok(Self { code: kernel.code, code_address: code.start, contents, zero_page })
     }
 
-    /// Sets the state that the kernel expects at its entry, except RSI.
-    pub fn set_entry_state(&self, vmcb: &mut Vmcb) {
-        vmcb.set_long_mode(CODE_SELECTOR, DATA_SELECTOR);
-        vmcb.state.gdtr.base = self.zero_page + area::GDT as u64;
-        vmcb.state.gdtr.limit = size_of_val(&GDT) as u32 - 1;
-        vmcb.state.cr3 = self.zero_page + area::PML4 as u64;
-        vmcb.state.rip = self.entry;
+    /// Where the kernel starts.
+    pub fn entry(&self) -> u64 {
+        self.code_address + ENTRY_64
     }
 }
 
-/// The zero page and what it points to, a GDT, and page tables for the first 4 GiB.
+/// The zero page, and what it points to.
 fn boot_area(request: &Request, kernel: &Kernel, base: u64) -> Result<Vec<u8>> {
     let address = |offset: usize| base + offset as u64;
     let mut bytes = vec![0; area::SIZE];
     bytes[field::SETUP_SECTORS..][..kernel.header.len()].copy_from_slice(kernel.header);
     put(&mut bytes, field::LOADER, UNKNOWN_LOADER);
+    let initrd = &request.inputs.initrd;
+    put(&mut bytes, field::INITRD_ADDRESS, initrd.start as u32);
+    put(&mut bytes, field::INITRD_SIZE, (initrd.end - initrd.start) as u32);
 
-    let line = request.command_line.as_bytes();
+    let line = [request.first_arguments, request.inputs.arguments].concat().into_bytes();
     let limit = kernel.command_line_limit.min(PAGE as usize - 1);
     if line.len() > limit {
         fail!("its kernel command line has {} bytes, and the limit is {limit}", line.len());
     }
-    bytes[area::COMMAND_LINE..][..line.len()].copy_from_slice(line);
+    bytes[area::COMMAND_LINE..][..line.len()].copy_from_slice(&line);
     put(&mut bytes, field::COMMAND_LINE, address(area::COMMAND_LINE) as u32);
 
     if request.memory_map.len() > E820_CAPACITY {
@@ -209,10 +194,6 @@ fn boot_area(request: &Request, kernel: &Kernel, base: u64) -> Result<Vec<u8>> {
             put_jailhouse_data(&mut bytes[area::SETUP_DATA..], apic_id, [tsc_khz, apic_khz]);
         }
     }
-
-    put(&mut bytes, area::GDT, GDT);
-    put(&mut bytes, area::PML4, address(area::PDPT) | PRESENT | WRITABLE);
-    put(&mut bytes, area::PDPT, [0, 1, 2, 3].map(|n| (n * GIB) | PRESENT | WRITABLE | LARGE));
     Ok(bytes)
 }
 

@@ -1,16 +1,11 @@
-//! What is left of 64-bit UEFI firmware after GRUB has ended its boot services. Trusts GRUB.
-//!
-//! The hypervisor never calls the firmware. It only tells the compute VM where the tables are.
+//! What is left of 64-bit UEFI firmware after GRUB has ended its boot services.
 
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use multiboot2::BootInformation;
+use postern_platform::memory::{PAGE, RangeSet};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
-
-use crate::memory::{PAGE, RangeSet};
-
-const BOOT_SERVICES_CODE: u32 = 3;
-const BOOT_SERVICES_DATA: u32 = 4;
 
 /// An entry of the memory map, in version 1 of the format.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
@@ -25,7 +20,7 @@ pub struct Descriptor {
 }
 
 impl Descriptor {
-    pub fn new(kind: u32, start: u64, pages: u64, attributes: u64) -> Self {
+    fn new(kind: u32, start: u64, pages: u64, attributes: u64) -> Self {
         Self { kind, _padding: 0, start, _virtual_start: 0, pages, attributes }
     }
 
@@ -41,10 +36,12 @@ pub struct Efi {
 }
 
 impl Efi {
-    /// GRUB calls this memory free, but it holds tables that Linux will read.
-    pub fn boot_services(&self) -> RangeSet {
-        let is_used = |it: &&Descriptor| matches!(it.kind, BOOT_SERVICES_CODE | BOOT_SERVICES_DATA);
-        self.map.iter().filter(is_used).map(Descriptor::range).collect()
+    /// `None` under a BIOS.
+    pub fn read(tags: &BootInformation) -> Option<Self> {
+        let areas = tags.efi_memory_map_tag()?.memory_areas();
+        let map =
+            areas.map(|it| Descriptor::new(it.ty.0, it.phys_start, it.page_count, it.att.bits()));
+        Some(Self { system_table: tags.efi_sdt64_tag()?.sdt_address() as u64, map: map.collect() })
     }
 
     /// The memory map with holes. Linux chooses a random place for itself by it.
