@@ -1,16 +1,18 @@
-# make KDIR=<kernel build> OUT=<folder> [FAULTS=1] [lint]
+# make KDIR=<kernel build> OUT=<folder> [PARTS="ring client"] [CORE_CACHE=<folder>] [FAULTS=1] [lint]
 #
 # Kbuild writes beside the Kbuild file that it is given, so OUT gets one that includes ours.
 
 ifeq ($(and $(KDIR),$(OUT)),)
-$(error set KDIR to a Linux 6.12 build with CONFIG_RUST, and OUT to a folder for the results)
+$(error set KDIR to the build or the headers of Linux 6.12, and OUT to a folder for the results)
 endif
 
 out := $(abspath $(OUT))
-parts := ring client server
-kbuild = $(MAKE) --no-print-directory -C $(KDIR) POSTERN=$(CURDIR)
+PARTS := ring client server
+# BTF cannot describe Rust's types, so pahole is not needed.
+kbuild = $(MAKE) --no-print-directory -C $(KDIR) POSTERN=$(CURDIR) PARTS='$(PARTS)' \
+	CONFIG_DEBUG_INFO_BTF_MODULES=
 clippy = $(kbuild) M=$(out)/lint CLIPPY=1 CLIPPY_CONF_DIR=$(CURDIR)/.. KRUSTFLAGS=-Dwarnings \
-	$(parts:%=%_main.o)
+	$(PARTS:%=%_main.o)
 
 .PHONY: modules lint
 
@@ -18,9 +20,9 @@ modules: $(out)/Kbuild
 	+$(kbuild) M=$(out) FAULTS=$(FAULTS) modules
 
 lint: $(out)/lint/Kbuild
-	rustfmt --check --edition 2024 $(parts:%=%/main.rs)
+	rustfmt --check --edition 2024 $(PARTS:%=%/main.rs) shim/kernel/lib.rs shim/compiler_builtins.rs
 	+$(clippy) FAULTS=
-	+$(clippy) FAULTS=1
+	+$(clippy) FAULTS=1 shim_check.o
 
 $(out)/Kbuild $(out)/lint/Kbuild:
 	mkdir -p $(@D)

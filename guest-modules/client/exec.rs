@@ -66,8 +66,8 @@ pub(crate) fn trim_command_line(length: usize) -> Result {
         if held.is_null() {
             return Err(EINVAL);
         }
-        let space = &raw mut (*held.cast::<kernel::bindings::mm_struct>()).__bindgen_anon_1;
-        (*space).arg_start = ((*space).arg_start + length).min((*space).arg_end);
+        let start = sys::helper_arg_start(held);
+        *start = (*start + length).min(sys::helper_arg_end(held));
         sys::mmput(held);
     }
     Ok(())

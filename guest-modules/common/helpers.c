@@ -37,6 +37,9 @@ void helper_set_current_state(unsigned int state) { set_current_state(state); }
 bool helper_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 void helper_cond_resched(void) { cond_resched(); }
 
+unsigned long *helper_arg_start(struct mm_struct *space) { return &space->arg_start; }
+unsigned long helper_arg_end(struct mm_struct *space) { return space->arg_end; }
+
 phys_addr_t helper_virt_to_phys(void *address) { return virt_to_phys(address); }
 phys_addr_t helper_page_to_phys(struct page *page) { return page_to_phys(page); }
 struct page *helper_virt_to_page(void *address) { return virt_to_page(address); }

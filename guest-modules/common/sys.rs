@@ -4,7 +4,7 @@
 #![allow(non_camel_case_types, non_snake_case, non_upper_case_globals)]
 #![allow(unreachable_pub, unsafe_op_in_unsafe_fn)]
 
-// Linux's bindgen parameters leave these to be defined by hand.
+// `bindgen_parameters` leaves these to be defined by hand.
 type __kernel_size_t = usize;
 type __kernel_ssize_t = isize;
 
