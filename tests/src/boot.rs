@@ -5,6 +5,7 @@ use crate::config::Config;
 use crate::files::Source;
 use crate::machine::Machine;
 use crate::qemu::{Accel, Disks, Hardware};
+use crate::stock::{self, Linux};
 use crate::{image, network};
 use anyhow::{Result, ensure};
 use std::fs::File;
@@ -38,6 +39,11 @@ pub struct Boot {
     pub(crate) comm_args: Vec<String>,
     pub(crate) hypervisor: Option<PathBuf>,
     pub(crate) compute_kernel: Option<PathBuf>,
+    linux: Option<Linux>,
+    /// What Postern's modules for `compute_kernel` are built with.
+    pub(crate) compute_headers: Option<PathBuf>,
+    /// Loaded before Postern's modules.
+    pub(crate) compute_drivers: Vec<PathBuf>,
     pub(crate) hardware: Hardware,
     pub(crate) without_waiting: bool,
     pub(crate) without_agent: bool,
@@ -193,6 +199,12 @@ impl Boot {
         self.compute_kernel = Some(file.into());
         self
     }
+
+    /// Chooses the compute VM's kernel, with its modules. By default `POSTERN_KERNEL` does.
+    pub fn linux(mut self, linux: Linux) -> Self {
+        self.linux = Some(linux);
+        self
+    }
 }
 
 /// The machine, and what is recorded.
@@ -261,6 +273,7 @@ impl Boot {
     pub fn start(mut self) -> Result<Machine> {
         self.hardware.usable_accel()?;
         self.apply_config()?;
+        self.choose_kernel()?;
         let scratch = Scratch::new()?;
         let disks = image::build(&self, &scratch)?;
         if !self.in_callers_network {
@@ -268,6 +281,17 @@ impl Boot {
         }
         let timeout = self.timeout.unwrap_or(DEFAULT_TIMEOUT);
         Machine::start(self, &disks, scratch, timeout)
+    }
+
+    fn choose_kernel(&mut self) -> Result<()> {
+        let linux = self.linux.map_or_else(Linux::from_environment, Ok)?;
+        if linux == Linux::Debian && self.compute_kernel.is_none() {
+            let (kernel, headers) = stock::kernel_and_headers()?;
+            self.compute_kernel = Some(kernel.image);
+            self.compute_headers = Some(headers);
+            self.compute_drivers = kernel.modules;
+        }
+        Ok(())
     }
 
     /// Puts the configuration's words before those that were given singly.

@@ -50,7 +50,7 @@ fn stage(boot: &Boot, files: &Overlay) -> Result<()> {
 
 fn native(boot: &Boot, scratch: &Path) -> Result<Medium> {
     let initrd = scratch.join("initrd");
-    initrd::compute(&initrd, &boot.compute_modules)?;
+    initrd::compute(&initrd, &[&boot.compute_drivers[..], &boot.compute_modules].concat())?;
     let kernel = boot.compute_kernel.clone().map_or_else(products::kernel, Ok)?;
     let mut medium = Medium::default();
     let mut arguments = words(NATIVE_ARG, &COMPUTE_ARGS, &boot.compute_args);
@@ -86,15 +86,15 @@ fn postern(boot: &Boot, files: &Overlay, scratch: &Path) -> Result<Medium> {
     }
 
     let compute = scratch.join("compute-initrd");
-    initrd::compute(&compute, &modules(boot, "postern_client.ko", &boot.compute_modules)?)?;
+    let linux = boot.compute_headers.clone().map_or_else(products::linux_folder, Ok)?;
+    let client = modules(boot, &linux, "postern_client.ko", &boot.compute_modules)?;
+    initrd::compute(&compute, &[&boot.compute_drivers[..], &client].concat())?;
     module(&compute, &words("compute-initrd", &COMPUTE_ARGS, &boot.compute_args));
 
     let comm = scratch.join("comm-initrd");
-    initrd::comm(
-        &comm,
-        &modules(boot, "postern_server.ko", &boot.comm_modules)?,
-        &boot.comm_files,
-    )?;
+    let server =
+        modules(boot, &products::linux_folder()?, "postern_server.ko", &boot.comm_modules)?;
+    initrd::comm(&comm, &server, &boot.comm_files)?;
     module(&comm, &words("comm-initrd", &COMM_ARGS, &boot.comm_args));
 
     if let Some(bundle) = sealed.map(|it| it.file).or(boot.bundle.clone()) {
@@ -108,11 +108,11 @@ fn words(first: &str, usual: &[&str], further: &[String]) -> Vec<String> {
 }
 
 /// One VM's modules, in the order of loading.
-fn modules(boot: &Boot, own: &str, further: &[PathBuf]) -> Result<Vec<PathBuf>> {
+fn modules(boot: &Boot, linux: &Path, own: &str, further: &[PathBuf]) -> Result<Vec<PathBuf>> {
     if boot.without_relay {
         return Ok(further.to_vec());
     }
-    let folder = products::modules(boot.faults)?;
+    let folder = products::modules_for(linux, boot.faults)?;
     Ok([&[folder.join("postern_ring.ko"), folder.join(own)], further].concat())
 }
 

@@ -50,3 +50,4 @@ pub use peer::Peer;
 pub use postern_abi::counter::Counter;
 pub use qemu::{Accel, Disk, Firmware, Hardware};
 pub use server::Server;
+pub use stock::Linux;

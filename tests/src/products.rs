@@ -85,12 +85,13 @@ pub fn modules(faults: bool) -> Result<PathBuf> {
     modules_for(&linux_folder()?, faults)
 }
 
-/// As [`modules`], for any build of Linux.
+/// As [`modules`], for any build of Linux, or for its headers.
 pub fn modules_for(linux: &Path, faults: bool) -> Result<PathBuf> {
     let name = linux.file_name().context("KDIR names no folder")?.to_string_lossy();
     let folder = format!("modules/{name}{}", if faults { "-faults" } else { "" });
     let mut make = Command::new("make");
     make.args(["-C", "guest-modules"]).args(faults.then_some("FAULTS=1"));
+    make.arg(format!("CORE_CACHE={}", checkout().join("target/modules").display()));
     make.arg(format!("KDIR={}", linux.display()));
     make.arg(format!("OUT={}", checkout().join("target").join(&folder).display()));
     build(&folder, &mut make)

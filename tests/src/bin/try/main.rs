@@ -83,6 +83,9 @@ fn describe(options: &Options) -> Result<Boot> {
     if let Some(firmware) = options.firmware {
         boot = boot.hardware(|hardware| hardware.firmware = firmware);
     }
+    if let Some(linux) = options.kernel {
+        boot = boot.linux(linux);
+    }
     if let Some(file) = &options.log {
         boot = boot.log_to(create(file)?);
     }

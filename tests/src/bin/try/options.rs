@@ -1,7 +1,7 @@
 //! The command line of `scripts/try`.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use postern_tests::{Accel, Firmware};
+use postern_tests::{Accel, Firmware, Linux};
 use std::ffi::OsString;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ pub struct Options {
     pub stats: Option<String>,
     pub accel: Option<Accel>,
     pub firmware: Option<Firmware>,
+    pub kernel: Option<Linux>,
     pub timeout: Duration,
     pub command: Vec<OsString>,
 }
@@ -55,6 +56,7 @@ impl Options {
                 "--stats" => options.stats = Some(value()?),
                 "--accel" => options.accel = Some(accel(&value()?)?),
                 "--firmware" => options.firmware = Some(firmware(&value()?)?),
+                "--kernel" => options.kernel = Some(kernel(&value()?)?),
                 "--timeout" => options.timeout = timeout(&value()?)?,
                 _ if name.starts_with('-') => bail!("unknown option {word:?}"),
                 _ => bail!("{word:?} is not an option: put -- before the command"),
@@ -103,6 +105,10 @@ fn firmware(value: &str) -> Result<Firmware> {
         "uefi" => Ok(Firmware::Uefi),
         _ => bail!("--firmware {value:?}: expected bios or uefi"),
     }
+}
+
+fn kernel(value: &str) -> Result<Linux> {
+    Linux::named(value).map_err(|error| anyhow!("--kernel {error}"))
 }
 
 fn timeout(value: &str) -> Result<Duration> {

@@ -1,5 +1,5 @@
 use crate::options::Options;
-use postern_tests::{Firmware, Result};
+use postern_tests::{Firmware, Linux, Result};
 use std::ffi::OsString;
 use std::time::Duration;
 
@@ -18,6 +18,8 @@ fn options_take_separate_or_attached_values() -> Result<()> {
     assert_eq!(options.timeout, Duration::from_millis(1500));
     assert_eq!(options.command, ["ls", "--native", "--"]);
     assert!(!options.native);
+    assert_eq!(options.kernel, None);
+    assert_eq!(parse("--kernel debian -- ls")?.kernel, Some(Linux::Debian));
     Ok(())
 }
 
@@ -34,6 +36,7 @@ fn errors_name_the_word() {
         ("--copy a:b -- ls", "\"a:b\""),
         ("--accel xen -- ls", "\"xen\": expected tcg, kvm or nested-kvm"),
         ("--firmware efi -- ls", "\"efi\""),
+        ("--kernel arch -- ls", "--kernel \"arch\": expected small or debian"),
         ("--timeout 0 -- ls", "\"0\""),
         ("--timeout nan -- ls", "\"nan\""),
         ("--timeout 1e99 -- ls", "\"1e99\""),
