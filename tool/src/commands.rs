@@ -55,6 +55,9 @@ pub struct Install {
     /// Install even if this machine would not boot as it is now
     #[arg(long)]
     force: bool,
+    /// Only give the menu Debian's newest kernel and its initrd; seal nothing. apt runs this
+    #[arg(long, conflicts_with_all = ["config", "force"])]
+    kernel_only: bool,
 }
 
 #[derive(Args)]
@@ -182,7 +185,17 @@ impl Audit {
 }
 
 impl Install {
+    fn update_kernel(&self) -> Result<()> {
+        let updated = System::new(&self.source.root).update_kernel(self.dry_run)?;
+        let Some(release) = updated else { return Ok(()) };
+        let verb = if self.dry_run { "would boot" } else { "now boot" };
+        Ok(writeln!(io::stdout(), "Postern's entries {verb} Linux {release} with its new initrd.")?)
+    }
+
     pub fn run(self) -> Result<()> {
+        if self.kernel_only {
+            return self.update_kernel();
+        }
         let (system, boot) = (System::new(&self.source.root), self.source.gather(!self.force)?);
         if self.dry_run {
             return system.describe_install(&boot, &mut io::stdout());

@@ -36,6 +36,17 @@ pub fn folder_of(script: &str) -> Option<&str> {
     script.lines().find_map(|line| line.strip_prefix(FOLDER_LINE))
 }
 
+/// The same [`script`], for the files in another folder.
+pub fn with_folder(script: &str, folder: &str) -> String {
+    let old = format!("\n{FOLDER_LINE}{}\n", folder_of(script).unwrap_or_default());
+    script.replacen(&old, &format!("\n{FOLDER_LINE}{folder}\n"), 1)
+}
+
+/// Whether a [`script`] loads a bundle.
+pub fn has_bundle(script: &str) -> bool {
+    script.lines().any(|line| line.ends_with(&format!("$files/{BUNDLE} bundle")))
+}
+
 /// The grub.cfg of an image that has the files in `folder`.
 pub fn image_config(boot: &BootFiles, folder: &str, linux: &[&str]) -> String {
     let linux = Vec::from_iter(linux.iter().map(|word| quote(word))).join(" ");

@@ -6,11 +6,14 @@
 mod boot_files;
 mod durable;
 pub mod image;
+mod kernels;
 mod menu;
 
 pub use boot_files::BootFiles;
 
-use anyhow::{Context, Result, ensure};
+use crate::root::Root;
+use anyhow::{Context, Result, bail, ensure};
+use boot_files::{Files, KERNEL};
 use rustix::fs::{FlockOperation, flock};
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -48,7 +51,7 @@ impl<'a> System<'a> {
     /// Says what [`Self::install`] would do.
     pub fn describe_install(&self, boot: &BootFiles, out: &mut impl Write) -> Result<()> {
         self.require_grub()?;
-        let folder = format!("{FOLDERS}/{}", boot.name());
+        let folder = folder_for(&boot.files);
         for (name, bytes) in &boot.files {
             writeln!(out, "would write {folder}/{name} ({} bytes)", bytes.len())?;
         }
@@ -61,17 +64,57 @@ impl<'a> System<'a> {
 
     pub fn install(&self, boot: &BootFiles) -> Result<()> {
         let _lock = self.lock()?;
-        let name = format!("{FOLDERS}/{}", boot.name());
+        self.replace(&boot.files, |folder| menu::script(boot, folder))
+    }
+
+    /// Gives the menu Debian's newest kernel and its initrd, and returns its release, unless the menu
+    /// has them already. Nothing is sealed: all that is trusted stays as it was installed.
+    pub fn update_kernel(&self, dry_run: bool) -> Result<Option<String>> {
+        let _lock = self.lock()?;
+        let root = Root::new(self.root)?;
+        ensure!(
+            !root.is_file(Path::new(boot_files::OWN_KERNEL)),
+            "--kernel-only is for Debian's own kernel; with postern-linux, leave it out"
+        );
+        let script = self.script()?.context("Postern is not in GRUB's menu")?;
+        let folder =
+            menu::folder_of(&script).with_context(|| format!("{SCRIPT} names no folder"))?;
+        let mut files = boot_files::read_back(&root, Path::new(folder), menu::has_bundle(&script))?;
+        let kernel = kernels::newest(&root)?;
+        if let Some(fault) = &kernel.fault {
+            let image = fs::read(self.at(&kernel.image().to_string_lossy()));
+            let consequence = match image.ok().as_ref() == files.get(KERNEL) {
+                true => "It boots this very kernel, so mend that before you restart.",
+                false => "It still boots the earlier kernel.",
+            };
+            bail!("{fault}.\nPostern's menu is as it was. {consequence}");
+        }
+        files.extend(boot_files::files_of(&root, &kernel)?);
+        // After an interruption the script can be ahead of grub.cfg.
+        if folder_for(&files) == folder && self.menu_names(&files)? {
+            return Ok(None);
+        }
+        if !dry_run {
+            self.replace(&files, |folder| menu::with_folder(&script, folder))?;
+        }
+        Ok(Some(kernel.release))
+    }
+
+    fn menu_names(&self, files: &Files) -> io::Result<bool> {
+        let config = fs::read(self.at(GRUB_CONFIG))?;
+        Ok(String::from_utf8_lossy(&config).contains(&boot_files::name(files)))
+    }
+
+    /// Puts `files` in place of the installed ones. `script` makes the script for their folder.
+    fn replace(&self, files: &Files, script: impl FnOnce(&str) -> String) -> Result<()> {
+        let name = folder_for(files);
         let folder = self.at(&name);
         durable::create_folder(&self.at(FOLDERS))?;
         let is_new = !folder.exists();
         let written =
-            boot.write(&folder).and_then(|()| self.switch(Some(&menu::script(boot, &name))));
+            boot_files::write(files, &folder).and_then(|()| self.switch(Some(&script(&name))));
         // A failure can come after grub.cfg has changed.
-        let is_unused = || {
-            fs::read(self.at(GRUB_CONFIG))
-                .is_ok_and(|it| !String::from_utf8_lossy(&it).contains(&boot.name()))
-        };
+        let is_unused = || self.menu_names(files).is_ok_and(|names| !names);
         if written.is_err() && is_new && is_unused() {
             durable::remove(&folder)?;
             // It stays if an earlier installation is in it.
@@ -155,7 +198,7 @@ impl<'a> System<'a> {
             .with_context(|| format!("cannot start {:?}", command.get_program()))?;
         if !status.success() {
             durable::remove(&draft)?;
-            anyhow::bail!("update-grub failed ({status}); the menu is as it was");
+            bail!("update-grub failed ({status}); the menu is as it was");
         }
         // FAT has no permissions to keep.
         fs::set_permissions(&draft, config.metadata()?.permissions()).ok();
@@ -171,4 +214,8 @@ impl<'a> System<'a> {
         let paths = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
         Ok(paths.into_iter().filter(|path| path != kept).collect())
     }
+}
+
+fn folder_for(files: &Files) -> String {
+    format!("{FOLDERS}/{}", boot_files::name(files))
 }

@@ -174,6 +174,92 @@ fn an_interruption_leaves_the_earlier_menu_and_its_files() {
     assert_eq!(state(&tree), before);
 }
 
+/// A system with postern-dkms in place of postern-linux, and no kernel yet.
+fn dkms_system() -> Tree {
+    let tree = system();
+    tree.remove("/usr/lib/postern/vmlinuz");
+    tree.remove("/var/lib/postern/initrd.img");
+    tree
+}
+
+fn add_kernel(tree: &Tree, release: &str) {
+    tree.write(&format!("/boot/vmlinuz-{release}"), release);
+    tree.write(&format!("/boot/initrd.img-{release}"), format!("initrd {release}"));
+}
+
+fn add_modules(tree: &Tree, release: &str, names: &[&str]) {
+    for name in names {
+        tree.write(&format!("/usr/lib/modules/{release}/updates/dkms/postern_{name}.ko.xz"), "");
+    }
+}
+
+/// The contents of the file `name` that the menu loads.
+fn in_menu(tree: &Tree, name: &str) -> Vec<u8> {
+    let menu = menu(tree);
+    tree.read(menu.split_whitespace().find(|it| it.ends_with(&format!("/{name}"))).unwrap())
+}
+
+#[test]
+fn install_takes_debians_newest_kernel_that_has_the_modules() {
+    let tree = dkms_system();
+    assert_fails(&mut postern(&tree, "install"), "provides a kernel: /boot has no kernel");
+    for release in ["6.12.9+deb13-amd64", "6.12.43+deb13-amd64", "6.12.43+deb13+1-amd64"] {
+        add_kernel(&tree, release);
+        let outcome = postern(&tree, "install").output().unwrap();
+        let advice = format!("install linux-headers-{release}");
+        assert!(String::from_utf8(outcome.stderr).unwrap().contains(&advice));
+        assert_eq!(outcome.status.success(), release != "6.12.9+deb13-amd64");
+        assert!(!outcome.status.success() || in_menu(&tree, "vmlinuz") != release.as_bytes());
+
+        add_modules(&tree, release, &["ring", "client"]);
+        add_kernel(&tree, &release.replace("-amd64", "-rt-amd64"));
+        run(&mut postern(&tree, "install"));
+        assert_eq!(in_menu(&tree, "vmlinuz"), release.as_bytes());
+        assert_eq!(in_menu(&tree, "initrd.img"), format!("initrd {release}").as_bytes());
+    }
+}
+
+#[test]
+fn a_kernel_upgrade_seals_nothing_and_a_failed_build_leaves_the_menu() {
+    let (tree, old, new) = (dkms_system(), "6.12.9+deb13-amd64", "6.12.10+deb13-amd64");
+    let update = || postern(&tree, "install --kernel-only");
+    add_kernel(&tree, old);
+    add_modules(&tree, old, &["ring", "client"]);
+    assert_fails(&mut update(), "not in GRUB's menu");
+    run(&mut postern(&tree, "install"));
+    let trusted = || ["hypervisor", "bundle"].map(|name| in_menu(&tree, name));
+    let sealed = trusted();
+    tree.program("/a", "-O2");
+    tree.write("/usr/lib/postern/hypervisor", "newer");
+    configure(&tree, "/a", "any:any");
+    assert_eq!(run(&mut update()), "");
+
+    add_kernel(&tree, new);
+    tree.write(&format!("/usr/lib/modules/{new}/build/Makefile"), "");
+    add_modules(&tree, new, &["ring"]);
+    let before = state(&tree);
+    assert_fails(&mut update(), &format!("`dkms autoinstall -k {new}`"));
+    assert_fails(&mut update(), "menu is as it was. It still boots the earlier kernel");
+    add_modules(&tree, new, &["client"]);
+    assert_fails(update().env("ACCIDENT", "exit 1"), "update-grub failed");
+    assert!(run(&mut postern(&tree, "install --kernel-only --dry-run")).contains(new));
+    assert_eq!(state(&tree), before);
+
+    assert_eq!(update().env("ACCIDENT", "kill -9 $PPID $$").output().unwrap().status.code(), None);
+    assert_eq!(in_menu(&tree, "vmlinuz"), old.as_bytes());
+    assert!(run(&mut update()).contains(new));
+    assert_bootable(&tree);
+    assert_eq!(in_menu(&tree, "vmlinuz"), new.as_bytes());
+    assert_eq!(trusted(), sealed);
+    assert!(menu(&tree).contains("'trust=/a@dns'"));
+    assert_eq!(tree.at("/boot/postern").read_dir().unwrap().count(), 1);
+
+    tree.remove(&format!("/usr/lib/modules/{new}/updates/dkms/postern_ring.ko.xz"));
+    assert_fails(&mut update(), "It boots this very kernel");
+    add_kernel(&tree, "6.16.3+deb13-amd64");
+    assert_fails(&mut update(), "need Linux 6.12.x");
+}
+
 #[test]
 fn a_users_text_stays_text() {
     let tree = system();
