@@ -31,20 +31,11 @@ const fn aligned_to_size(size: usize) -> Layout {
 
 /// The start of a slab. Objects are cut from its end, which aligns them.
 struct Slab {
-    /// Neighbours among the slabs of this class that have room.
-    previous: *mut Slab,
+    /// The next slab of this class that has room.
     next: *mut Slab,
-    /// Freed objects; each holds the address of the next.
+    /// Unused objects; each holds the address of the next.
     free: *mut u8,
-    /// The offset of the lowest object ever handed out.
-    cut: usize,
     used: usize,
-}
-
-impl Slab {
-    fn is_full(&self, size: usize) -> bool {
-        self.free.is_null() && self.cut < size_of::<Self>() + size
-    }
 }
 
 pub struct Allocator {
@@ -161,70 +152,54 @@ impl Allocator {
     }
 
     fn allocate_small(&mut self, class: usize) -> *mut u8 {
-        let mut slab = self.slabs[class];
-        // SAFETY: a slab on the list has a valid header and room for an object. A new one gets
-        // both before it is used.
-        unsafe {
-            if slab.is_null() {
-                slab = self.allocate_large(SLAB).cast();
-                if slab.is_null() {
-                    return null_mut();
-                }
-                let (previous, next, free) = (null_mut(), null_mut(), null_mut());
-                slab.write(Slab { previous, next, free, cut: SLAB.size(), used: 0 });
-                self.link(slab, class);
-            }
-            (*slab).used += 1;
-            let object = if (*slab).free.is_null() {
-                (*slab).cut -= CLASSES[class];
-                slab.cast::<u8>().add((*slab).cut)
-            } else {
-                pop(&mut (*slab).free)
-            };
-            if (*slab).is_full(CLASSES[class]) {
-                self.unlink(slab, class);
-            }
-            object
+        if self.slabs[class].is_null() {
+            self.slabs[class] = self.new_slab(CLASSES[class]);
         }
+        // SAFETY: a slab on the list has a valid header.
+        let Some(slab) = (unsafe { self.slabs[class].as_mut() }) else { return null_mut() };
+        slab.used += 1;
+        // SAFETY: a slab on the list has an unused object.
+        let object = unsafe { pop(&mut slab.free) };
+        if slab.free.is_null() {
+            self.slabs[class] = slab.next;
+        }
+        object
+    }
+
+    /// Null if there is no room.
+    fn new_slab(&mut self, size: usize) -> *mut Slab {
+        let (start, mut free) = (self.allocate_large(SLAB), null_mut());
+        if !start.is_null() {
+            // SAFETY: the objects and the header lie apart in the new block, and are aligned.
+            unsafe {
+                for count in 1..=(SLAB.size() - size_of::<Slab>()) / size {
+                    push(&mut free, start.add(SLAB.size() - count * size));
+                }
+                start.cast::<Slab>().write(Slab { next: null_mut(), free, used: 0 });
+            }
+        }
+        start.cast()
     }
 
     unsafe fn free_small(&mut self, object: *mut u8, class: usize) {
         let slab = object.map_addr(|address| address & !(SLAB.size() - 1)).cast::<Slab>();
         // SAFETY: slabs are aligned to their size, so this is the object's header. A slab is on
-        // the list exactly while it is not full.
+        // the list exactly while it has an unused object.
         unsafe {
-            if (*slab).is_full(CLASSES[class]) {
-                self.link(slab, class);
+            if (*slab).free.is_null() {
+                (*slab).next = core::mem::replace(&mut self.slabs[class], slab);
             }
             push(&mut (*slab).free, object);
             (*slab).used -= 1;
             // The only slab with room stays, or one object could make a slab come and go.
-            let alone = (*slab).previous.is_null() && (*slab).next.is_null();
-            if (*slab).used == 0 && !alone {
-                self.unlink(slab, class);
+            if (*slab).used == 0 && !(*self.slabs[class]).next.is_null() {
+                // Like the arena's search that follows, this one takes at most a step for each slab.
+                let mut link = &raw mut self.slabs[class];
+                while *link != slab {
+                    link = &raw mut (**link).next;
+                }
+                *link = (*slab).next;
                 self.free_large(slab.cast(), SLAB);
-            }
-        }
-    }
-
-    unsafe fn link(&mut self, slab: *mut Slab, class: usize) {
-        let first = core::mem::replace(&mut self.slabs[class], slab);
-        // SAFETY: the caller's slab is valid and off the list; those on it are valid.
-        unsafe {
-            ((*slab).previous, (*slab).next) = (null_mut(), first);
-            if let Some(first) = first.as_mut() {
-                first.previous = slab;
-            }
-        }
-    }
-
-    unsafe fn unlink(&mut self, slab: *mut Slab, class: usize) {
-        // SAFETY: the caller's slab is on the list, so it and its neighbours are valid.
-        unsafe {
-            let Slab { previous, next, .. } = *slab;
-            *previous.as_mut().map_or(&mut self.slabs[class], |slab| &mut slab.next) = next;
-            if let Some(next) = next.as_mut() {
-                next.previous = previous;
             }
         }
     }

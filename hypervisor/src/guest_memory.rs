@@ -63,14 +63,6 @@ impl GuestRange {
     }
 
     #[must_use]
-    pub fn read(&self, offset: usize, bytes: &mut [u8]) -> Option<()> {
-        let part = self.part(offset, bytes.len())?;
-        // SAFETY: `part` is guest RAM, and as long as `bytes`.
-        unsafe { copy(part.start as *const u8, bytes.as_mut_ptr(), bytes.len()) };
-        Some(())
-    }
-
-    #[must_use]
     pub fn write(&self, offset: usize, bytes: &[u8]) -> Option<()> {
         let part = self.part(offset, bytes.len())?;
         // SAFETY: `part` is guest RAM, and as long as `bytes`.
@@ -97,7 +89,10 @@ impl GuestRange {
 
 impl Window for GuestRange {
     fn read(&self, offset: usize, into: &mut [u8]) {
-        let _ = Self::read(self, offset, into);
+        if let Some(part) = self.part(offset, into.len()) {
+            // SAFETY: `part` is guest RAM, and as long as `into`.
+            unsafe { copy(part.start as *const u8, into.as_mut_ptr(), into.len()) };
+        }
     }
 
     fn write(&self, offset: usize, from: &[u8]) {

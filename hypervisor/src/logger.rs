@@ -4,7 +4,7 @@
 use core::fmt::{self, Arguments, Write};
 
 use log::{LevelFilter, Log, Metadata, Record};
-use postern_platform::limiter::Limiter;
+use postern_platform::{limiter::Limiter, text::each_char};
 use spin::Mutex;
 
 use crate::hardware::{clock, serial};
@@ -80,23 +80,11 @@ pub fn last_words(message: Arguments) {
 }
 
 fn write_line(text: Arguments) {
-    let _ = Escaping.write_fmt(text);
+    each_char(text, |character| match character.is_control() {
+        true => character.escape_default().for_each(|ascii| serial::send(ascii as u8)),
+        false => character.encode_utf8(&mut [0; 4]).bytes().for_each(serial::send),
+    });
     b"\r\n".iter().copied().for_each(serial::send);
-}
-
-struct Escaping;
-
-impl Write for Escaping {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        for character in text.chars() {
-            if character.is_control() {
-                character.escape_default().for_each(|ascii| serial::send(ascii as u8));
-            } else {
-                character.encode_utf8(&mut [0; 4]).bytes().for_each(serial::send);
-            }
-        }
-        Ok(())
-    }
 }
 
 /// Like `escape_ascii`, but leaves quotes alone.

@@ -23,7 +23,6 @@ mod machine;
 mod recent_log;
 mod status;
 mod trusted;
-mod vdso;
 mod vm;
 
 #[panic_handler]

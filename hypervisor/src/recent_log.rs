@@ -3,10 +3,9 @@
 //! The comm VM's console never comes here. Nor do the levels `debug` and `trace`, which are free to
 //! show a trusted process's registers and addresses.
 
-use core::fmt::{self, Write};
-
 use log::{Level, Record};
 use postern_abi::status::{LOG_LINES, Text};
+use postern_platform::text::each_char;
 use spin::Mutex;
 
 use crate::hardware::clock;
@@ -15,23 +14,14 @@ use crate::hardware::clock;
 /// Times are kept in cycles, since the first lines come before the clock's rate is known.
 static RING: Mutex<(u64, [Text; LOG_LINES])> = Mutex::new((0, [Text::EMPTY; LOG_LINES]));
 
-struct Line(Text);
-
-impl Write for Line {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.0.push(text.as_bytes());
-        Ok(())
-    }
-}
-
 pub fn add(record: &Record) {
     if record.level() > Level::Info {
         return;
     }
-    let mut line = Line(Text { time: clock::tsc(), level: record.level() as u32, ..Text::EMPTY });
-    let _ = line.write_fmt(*record.args());
+    let mut line = Text { time: clock::tsc(), level: record.level() as u32, ..Text::EMPTY };
+    each_char(*record.args(), |character| line.push(character.encode_utf8(&mut [0; 4]).as_bytes()));
     let (count, lines) = &mut *RING.lock();
-    lines[*count as usize % LOG_LINES] = Text { number: *count, ..line.0 };
+    lines[*count as usize % LOG_LINES] = Text { number: *count, ..line };
     *count += 1;
 }
 

@@ -17,13 +17,16 @@ use spin::Mutex;
 use crate::guest_memory::GuestMemory;
 use crate::hardware::{barriers::Guard, clock, cpu, svm, vector};
 use crate::machine::Machine;
-use crate::{heap, hypercall, vdso};
+use crate::{heap, hypercall};
 
 /// Longer than a round trip on a local network, and far shorter than a time slice.
 const SPIN_MICROSECONDS: u64 = 750;
 const GENERAL_PROTECTION: u8 = 13;
 const PAGE_FAULT: u8 = 14;
 const CR4_FIVE_LEVELS: u64 = 1 << 12;
+
+/// The code with which a trusted process reads the time without an exit: see `vdso.s`.
+static VDSO: Page = Page(*include_bytes!(concat!(env!("OUT_DIR"), "/vdso")));
 
 /// The compute VM's CR3 and CR4 at its `ThreadRun`.
 pub static CALLER_PAGING: Mutex<(u64, u64)> = Mutex::new((0, 0));
@@ -116,7 +119,7 @@ impl Processor for ComputeCore {
     }
 
     fn vdso(&self) -> &'static Page {
-        &vdso::VDSO
+        &VDSO
     }
 
     fn spin(&self, is_over: &dyn Fn() -> bool) {

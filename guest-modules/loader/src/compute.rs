@@ -2,7 +2,7 @@
 
 use alloc::{vec, vec::Vec};
 
-use multiboot2::BootInformation;
+use multiboot2::{BootInformation, FramebufferType};
 use postern_platform::Result;
 use postern_platform::acpi::Acpi;
 use postern_platform::bytes::{get, records};
@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 
 use crate::acpi::{for_compute, sleep_states};
 use crate::efi::Efi;
-use crate::linux::{EfiTables, Firmware, Image, Inputs, Request};
+use crate::linux::{Colours, EfiTables, Firmware, Image, Inputs, Request};
 use crate::memory::{ACPI, RESERVED, retype};
 
 /// UEFI's run-time services need SMI commands on most machines, and those are refused.
@@ -67,10 +67,21 @@ pub fn plan<'a>(
     });
 
     let first_arguments = if efi.is_some() { EFI_ARGUMENTS } else { "" };
-    let firmware = Firmware::Acpi { rsdp, screen: info.screen, efi };
+    let screen = info.screen.map(|screen| (screen, colours(tags).unwrap_or_default()));
+    let firmware = Firmware::Acpi { rsdp, screen, efi };
     let mut image = Image::plan(&Request { inputs, first_arguments, memory_map: &map, firmware })?;
     image.contents.extend([(rsdp, for_compute(&acpi, rsdp, apic_id)?), (efi_start, efi_map)]);
     // With two letters swapped a name offers nothing, and its table's checksum still holds.
     image.contents.extend(sleep_states(&acpi).into_iter().map(|name| (name, b"S_".into())));
     Ok(image)
+}
+
+/// `None` unless the screen has pixels.
+pub fn colours(tags: &BootInformation) -> Option<Colours> {
+    match tags.framebuffer_tag()?.ok()?.buffer_type().ok()? {
+        FramebufferType::RGB { red, green, blue } => {
+            Some([red, green, blue].map(|field| [field.size, field.position]))
+        }
+        _ => None,
+    }
 }

@@ -63,9 +63,12 @@ const E820_CAPACITY: usize = 128;
 const E820_ENTRY: usize = 20;
 const UNKNOWN_LOADER: u8 = 0xff;
 
+/// The size and the position of red, green and blue in a pixel.
+pub type Colours = [[u8; 2]; 3];
+
 /// How the kernel learns about its machine.
 pub enum Firmware {
-    Acpi { rsdp: u64, screen: Option<Screen>, efi: Option<EfiTables> },
+    Acpi { rsdp: u64, screen: Option<(Screen, Colours)>, efi: Option<EfiTables> },
     Jailhouse { apic_id: u8, tsc_khz: u32, apic_khz: u32 },
 }
 
@@ -198,7 +201,7 @@ fn boot_area(request: &Request, kernel: &Kernel, base: u64) -> Result<Vec<u8>> {
 }
 
 /// A `screen_info`, for Linux's vgacon, vesafb or efifb.
-fn put_screen(bytes: &mut [u8], screen: &Screen, is_efi: bool) {
+fn put_screen(bytes: &mut [u8], (screen, colours): &(Screen, Colours), is_efi: bool) {
     const COLOUR_TEXT_MODE: u8 = 3;
     const VGA: u8 = 1;
     const VESA: u8 = 0x23;
@@ -206,20 +209,20 @@ fn put_screen(bytes: &mut [u8], screen: &Screen, is_efi: bool) {
     const NO_QUIRKS_AND_64_BITS: u32 = 0b11;
     const VESA_SIZE_UNIT: u32 = 1 << 16;
     let &Screen { address, pitch, width, height, depth, .. } = screen;
-    let Some(colours) = screen.colours else {
+    if screen.is_text {
         put(bytes, field::CURSOR_ROW, (height as u8).saturating_sub(1));
         put(bytes, field::MODE_AND_COLUMNS, [COLOUR_TEXT_MODE, width as u8]);
         put(bytes, field::ROWS, height as u8);
         put(bytes, field::SCREEN_TYPE, VGA);
         return put(bytes, field::FONT_HEIGHT, 16u16);
-    };
+    }
     let size = pitch.saturating_mul(height);
     put(bytes, field::SCREEN_TYPE, if is_efi { EFI } else { VESA });
     put(bytes, field::WIDTH_HEIGHT_DEPTH, [width as u16, height as u16, depth.into()]);
     put(bytes, field::SCREEN_ADDRESS, address as u32);
     put(bytes, field::SCREEN_SIZE, if is_efi { size } else { size.div_ceil(VESA_SIZE_UNIT) });
     put(bytes, field::PITCH, pitch as u16);
-    put(bytes, field::COLOURS, colours.map(|[position, size]| [size, position]));
+    put(bytes, field::COLOURS, *colours);
     if is_efi {
         put(bytes, field::SCREEN_FLAGS, NO_QUIRKS_AND_64_BITS);
         put(bytes, field::SCREEN_ADDRESS_HIGH, (address >> 32) as u32);

@@ -27,6 +27,7 @@ pub mod plan;
 pub mod policy;
 pub mod processor;
 pub mod screen;
+pub mod text;
 pub mod vmcb;
 
 use alloc::string::{String, ToString};

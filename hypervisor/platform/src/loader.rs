@@ -48,7 +48,7 @@ pub struct Handover {
 }
 
 /// The loader's answer. Any value is harmless to all but its own VM.
-#[derive(FromBytes)]
+#[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Report {
     /// Why Linux cannot start, padded with zeros. All zeros if it can.

@@ -83,15 +83,13 @@ impl BootInfo {
 /// as none.
 pub fn screen(tags: &BootInformation) -> Option<Screen> {
     let tag = tags.framebuffer_tag()?.ok()?;
-    let colours = match tag.buffer_type().ok()? {
-        FramebufferType::RGB { red, green, blue } => {
-            Some([red, green, blue].map(|field| [field.position, field.size]))
-        }
-        FramebufferType::Text => None,
+    let is_text = match tag.buffer_type().ok()? {
+        FramebufferType::RGB { .. } => false,
+        FramebufferType::Text => true,
         FramebufferType::Indexed { .. } => return None,
     };
     let (width, height, depth) = (tag.width(), tag.height(), tag.bpp());
-    Some(Screen { address: tag.address(), pitch: tag.pitch(), width, height, depth, colours })
+    Some(Screen { address: tag.address(), pitch: tag.pitch(), width, height, depth, is_text })
 }
 
 /// Names the first `module2` line that is wrong.

@@ -107,15 +107,14 @@ pub struct Control {
     _reserved_98: [u8; 0x10],
     pub event_injection: u64,
     pub nested_cr3: u64,
-    _reserved_b8: u64,
-    /// Zero makes the processor reload everything.
-    pub clean_bits: u64,
+    /// With the clean bits, whose zeros make the processor reload everything.
+    _reserved_b8: [u8; 0x10],
     /// Stays zero on a processor that does not save it.
     pub next_rip: u64,
     _reserved_d0: [u8; 0x330],
 }
 
-/// APM table B-2. VMRUN leaves FS, GS, LDTR, TR and `system_call_msrs` to VMLOAD and VMSAVE.
+/// APM table B-2. VMRUN leaves FS, GS, LDTR, TR and the system-call MSRs to VMLOAD and VMSAVE.
 #[repr(C)]
 #[derive(FromZeros)]
 pub struct State {
@@ -125,9 +124,8 @@ pub struct State {
     pub ds: Segment,
     pub fs: Segment,
     pub gs: Segment,
-    pub gdtr: Segment,
-    pub ldtr: Segment,
-    pub idtr: Segment,
+    /// GDTR, LDTR and IDTR.
+    _tables: [Segment; 3],
     pub tr: Segment,
     _reserved_a0: [u8; 0x2b],
     pub cpl: u8,
@@ -145,10 +143,8 @@ pub struct State {
     pub rsp: u64,
     _reserved_1e0: [u8; 0x18],
     pub rax: u64,
-    /// STAR, LSTAR, CSTAR, SFMASK, KernelGsBase and the three of SYSENTER.
-    pub system_call_msrs: [u64; 8],
-    pub cr2: u64,
-    _reserved_248: [u8; 0x20],
+    /// With the system-call MSRs and CR2.
+    _reserved_200: [u8; 0x68],
     pub pat: u64,
 }
 

@@ -8,7 +8,7 @@ use postern_platform::Role;
 use postern_platform::ivrs::Ivrs;
 use postern_platform::pci::{self, ConfigSpace, Function, Owner};
 use postern_platform::plan::Refusal;
-use postern_platform::policy::pci::{Dropped, View};
+use postern_platform::policy::pci::View;
 
 fn hiding(hide: &[Bdf]) -> Config {
     Config { hide: hide.into(), ..Config::default() }
@@ -38,7 +38,7 @@ fn owned(functions: &[Function], owner: Owner) -> Vec<Bdf> {
 
 fn select(view: &mut View, space: &Model, bdf: Bdf, offset: u32) {
     let address = (1 << 31) | ((offset & 0xf00) << 16) | (u32::from(bdf.0) << 8) | (offset & 0xfc);
-    view.write(space, 0xcf8, 4, address).unwrap();
+    view.write(space, 0xcf8, 4, address);
 }
 
 #[test]
@@ -158,9 +158,9 @@ fn acs_on_both_sides_parts_neighbours_and_returns_after_a_reset() {
     let mut view = View::new(Role::Compute, &boot(&space, &ivrs(SERVES_ALL), None, &[]).unwrap());
     space.write(OTHER_PORT, 0x146, 2, 0);
     select(&mut view, &space, OTHER_PORT, 0x04);
-    view.write(&space, 0xcfc, 2, 6).unwrap();
+    view.write(&space, 0xcfc, 2, 6);
     select(&mut view, &space, OTHER_PORT, 0x144);
-    assert!(view.write(&space, 0xcfe, 2, 0).is_err());
+    view.write(&space, 0xcfe, 2, 0);
     assert_eq!(space.read(OTHER_PORT, 0x146, 2), 0x1d);
     // The list that leads there is not shown.
     select(&mut view, &space, OTHER_PORT, 0x100);
@@ -173,18 +173,18 @@ fn a_bar_can_be_sized_but_not_moved_and_returns_after_a_reset() {
     let functions = boot(&space, &ivrs(SERVES_ALL), None, &[]).unwrap();
     let mut view = View::new(Role::Compute, &functions);
     select(&mut view, &space, DISK, 0x10);
-    assert_eq!(view.write(&space, 0xcfc, 4, u32::MAX), Ok(()));
+    view.write(&space, 0xcfc, 4, u32::MAX);
     assert_eq!(
         (view.read(&space, 0xcfc, 4), space.read(DISK, 0x10, 4)),
         (0xffff_c000, 0xfd00_0000)
     );
-    let moved = view.write(&space, 0xcfc, 4, 0x20_0000);
-    assert_eq!(moved, Err(Dropped::MovesBar { bdf: DISK, offset: 0x10 }));
+    view.write(&space, 0xcfc, 4, 0x20_0000);
+    assert_eq!(space.read(DISK, 0x10, 4), 0xfd00_0000);
     assert_eq!(view.read(&space, 0xcfc, 4), 0xfd00_0000);
 
     space.write(DISK, 0x10, 4, 0);
     select(&mut view, &space, DISK, 0x04);
-    view.write(&space, 0xcfc, 2, 6).unwrap();
+    view.write(&space, 0xcfc, 2, 6);
     assert_eq!((space.read(DISK, 0x10, 4), space.read(DISK, 4, 2)), (0xfd00_0000, 6));
 }
 
@@ -201,7 +201,7 @@ fn random_accesses_change_only_what_the_vm_owns() {
         };
         // The first write of the command register puts back the NIC's port BAR, as zero.
         select(&mut view, &space, visible[0], 4);
-        let _ = view.write(&space, 0xcfc, 2, 6);
+        view.write(&space, 0xcfc, 2, 6);
         let before = space.clone().0.into_inner();
 
         for _ in 0..50_000 {
@@ -210,7 +210,7 @@ fn random_accesses_change_only_what_the_vm_owns() {
             select(&mut view, &space, bdf, random.u32(..limit));
             let (port, size) = (random.u16(0xcf9..0xd00), 1 << random.u8(..3));
             assert!(visible.contains(&bdf) || view.read(&space, port, size) == u32::MAX);
-            let _ = view.write(&space, port, size, random.u32(..));
+            view.write(&space, port, size, random.u32(..));
             let command = space.read(NIC, 4, 2);
             assert_eq!(command & (pci::DECODE_PORTS | pci::DISABLE_INTX), pci::DISABLE_INTX);
             assert_ne!(command & space.read(DISK, 4, 2) & pci::DECODE_MEMORY, 0);

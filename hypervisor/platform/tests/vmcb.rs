@@ -47,7 +47,6 @@ const _: () = {
     assert!(offset_of!(State, rip) == 0x178);
     assert!(offset_of!(State, rsp) == 0x1d8);
     assert!(offset_of!(State, rax) == 0x1f8);
-    assert!(offset_of!(State, cr2) == 0x240);
     assert!(offset_of!(State, pat) == 0x268);
 };
 

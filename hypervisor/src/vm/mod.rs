@@ -11,11 +11,10 @@ mod restart;
 #[path = "../../tests/switches/mod.rs"]
 mod switches;
 
-use alloc::string::String;
-use core::fmt;
+use alloc::{format, string::String};
 
 use postern_abi::counter::Counter;
-use postern_base::counters;
+use postern_base::{counters, window::Window};
 use postern_platform::console::Console;
 use postern_platform::loader::{self, Report};
 use postern_platform::policy::instruction::FORBIDDEN;
@@ -63,28 +62,6 @@ pub struct Vm {
     report: Report,
 }
 
-/// Why a VM cannot go on.
-enum Fault {
-    Memory { address: u64, write: bool },
-    Shutdown,
-    Halt,
-    Init,
-    Exit(u64),
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Memory { address, write: true } => write!(f, "forbidden write to {address:#x}"),
-            Self::Memory { address, write: false } => write!(f, "forbidden read of {address:#x}"),
-            Self::Shutdown => write!(f, "triple fault"),
-            Self::Halt => write!(f, "its kernel has panicked or halted"),
-            Self::Init => write!(f, "its core received an INIT"),
-            Self::Exit(code) => write!(f, "invalid state or unexpected exit {code:#x}"),
-        }
-    }
-}
-
 impl Vm {
     pub fn new(machine: &'static Machine, role: Role) -> Self {
         let description = machine.vm(role);
@@ -110,13 +87,14 @@ impl Vm {
     /// Starts the VM's first life, and runs it until its loader has reported.
     pub fn start(&mut self) -> Result<()> {
         self.load(false);
-        let (role, fault) = (self.role, self.run(true));
-        let Fault::Exit(exit::VMMCALL) = fault else { fail!("the {role} cannot start: {fault}") };
+        self.run(true);
+        let role = self.role;
+        if self.vmcb.control.exit_code != exit::VMMCALL {
+            fail!("the {role} cannot start: {}", self.fault());
+        }
         self.vmcb.skip_instruction(3);
-        let mut bytes = [0; size_of::<Report>()];
-        let report = self.description.memory.check(self.registers.rdi, bytes.len());
-        report.and_then(|it| it.read(0, &mut bytes)).ok_or("a loader's report is out of bounds")?;
-        self.report = zerocopy::transmute!(bytes);
+        let report = self.description.memory.check(self.registers.rdi, size_of::<Report>());
+        self.report = <dyn Window>::get(&report.ok_or("a loader's report is out of bounds")?, 0);
         match String::from_utf8_lossy(&self.report.error).trim_end_matches('\0') {
             "" => Ok(()),
             error => fail!("the {role} cannot start: {error}"),
@@ -125,19 +103,31 @@ impl Vm {
 
     /// Gives this core to the compute VM for good. A fault stops that VM alone.
     pub fn run_once(mut self) -> ! {
-        let fault = self.live();
-        screen::show(format_args!(
-            "{} stopped: {fault}, at RIP {:#x}",
-            self.role, self.vmcb.state.rip
-        ));
+        self.live();
+        screen::show(format_args!("{} stopped: {}", self.role, self.fault()));
         cpu::halt()
     }
 
     /// The rest of one life.
-    fn live(&mut self) -> Fault {
-        let fault = self.run(false);
-        log::error!("{} stopped: {fault}, at RIP {:#x}", self.role, self.vmcb.state.rip);
-        fault
+    fn live(&mut self) {
+        self.run(false);
+        log::error!("{} stopped: {}", self.role, self.fault());
+    }
+
+    /// Why the VM cannot go on after its last exit.
+    fn fault(&self) -> String {
+        let (control, is_write) = (&self.vmcb.control, self.vmcb.is_write_fault());
+        let address = control.exit_info_2;
+        let cause = match control.exit_code {
+            exit::NESTED_PAGE_FAULT if is_write => &format!("forbidden write to {address:#x}"),
+            exit::NESTED_PAGE_FAULT => &format!("forbidden read of {address:#x}"),
+            exit::SHUTDOWN => "triple fault",
+            // It exits only while the APIC is off: see `Access::ApicSwitch`.
+            exit::HLT => "its kernel has panicked or halted",
+            exit::INIT => "its core received an INIT",
+            code => &format!("invalid state or unexpected exit {code:#x}"),
+        };
+        format!("{cause}, at RIP {:#x}", self.vmcb.state.rip)
     }
 
     /// Puts a clean image in memory, and the core at the loader's entry.
@@ -168,8 +158,8 @@ impl Vm {
         counters::add(if is_comm { Counter::CommExits } else { Counter::ComputeExits }, 1);
     }
 
-    /// If `awaits_report`, the first VMMCALL ends it too.
-    fn run(&mut self, awaits_report: bool) -> Fault {
+    /// Handles exits until one is a fault or, if it `awaits_report`, a VMMCALL.
+    fn run(&mut self, awaits_report: bool) {
         loop {
             self.enter();
             self.machine.iommu_events.iter().for_each(EventLog::report);
@@ -180,8 +170,7 @@ impl Vm {
             if switches::take_exit(self) {
                 continue;
             }
-            let control = &self.vmcb.control;
-            match control.exit_code {
+            match self.vmcb.control.exit_code {
                 exit::VMMCALL if !awaits_report => {
                     self.vmcb.skip_instruction(3);
                     hypercall::handle(self);
@@ -190,19 +179,11 @@ impl Vm {
                 exit::MSR => self.msr(),
                 exit::PORT => self.port(),
                 exit::SMI => cpu::serve_smi(),
-                exit::NESTED_PAGE_FAULT => {
-                    let write = self.vmcb.is_write_fault();
-                    return Fault::Memory { address: control.exit_info_2, write };
-                }
-                exit::SHUTDOWN => return Fault::Shutdown,
-                // It exits only while the APIC is off: see `Access::ApicSwitch`.
-                exit::HLT => return Fault::Halt,
-                exit::INIT => return Fault::Init,
                 code if FORBIDDEN.contains(&code) => {
                     log::warn!("{}: refused the instruction with exit {code:#x}", self.role);
                     self.vmcb.control.event_injection = INVALID_OPCODE;
                 }
-                code => return Fault::Exit(code),
+                _ => return,
             }
         }
     }

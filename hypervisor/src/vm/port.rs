@@ -1,7 +1,6 @@
 //! Carries out the port policy for the accesses that exit.
 
 use postern_platform::console::Console;
-use postern_platform::policy::pci::Dropped;
 use postern_platform::policy::port::{self, Access, COM1, FULL_RESET, RESET, SleepRequest};
 use x86_64::instructions::port::Port;
 
@@ -79,17 +78,7 @@ impl Vm {
                 }
             }
             Access::Reset if size == 1 => self.write_reset(value),
-            Access::Reset | Access::Pci => {
-                match self.pci.write(&self.machine.pci, port, size, value) {
-                    Ok(()) => {}
-                    Err(Dropped::MovesBar { bdf, offset }) => {
-                        log::warn!("{role}: refused to move the BAR at {offset:#x} of {bdf}");
-                    }
-                    Err(Dropped::ReadOnly { bdf, offset }) => {
-                        log::debug!("{role}: dropped a write to register {offset:#x} of {bdf}");
-                    }
-                }
-            }
+            Access::Reset | Access::Pci => self.pci.write(&self.machine.pci, port, size, value),
             Access::Sleep(control) => {
                 match port::sleep_request(control, port, value) {
                     SleepRequest::None => {}

@@ -51,7 +51,8 @@ fn the_efi_map_loses_what_is_private() {
 #[test]
 fn linux_is_told_of_a_screen_and_efi_tables_above_4_gib() {
     let tags = boot_information(&[]);
-    let (screen, system_table) = (multiboot::screen(&tags), Efi::read(&tags).unwrap().system_table);
+    let screen = multiboot::screen(&tags).zip(compute::colours(&tags));
+    let system_table = Efi::read(&tags).unwrap().system_table;
     let efi = Some(EfiTables { system_table, memory_map: 0x5000..0x5050 });
     let free = std::iter::once(MIB..64 * MIB).collect();
     let request = Request {

@@ -14,7 +14,7 @@ struct Ports<'a>(&'a Model, RefCell<View>);
 
 impl Ports<'_> {
     fn select(&self, offset: u16) {
-        self.1.borrow_mut().write(self.0, 0xcf8, 4, (1 << 31) | u32::from(offset)).unwrap();
+        self.1.borrow_mut().write(self.0, 0xcf8, 4, (1 << 31) | u32::from(offset));
     }
 }
 
@@ -26,7 +26,7 @@ impl Space for Ports<'_> {
 
     fn write(&self, offset: u16, value: u16) {
         self.select(offset);
-        self.1.borrow_mut().write(self.0, 0xcfc, 2, value.into()).unwrap();
+        self.1.borrow_mut().write(self.0, 0xcfc, 2, value.into());
     }
 }
 

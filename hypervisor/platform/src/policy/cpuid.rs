@@ -1,14 +1,14 @@
 //! What CPUID tells a VM. The VM's own loader writes the table, as hiding a feature enforces
 //! nothing: it only keeps an honest kernel away from what would be refused.
 
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
 use crate::processor::{Leaf, leaf};
 
 /// The first row that has a leaf decides. Other leaves read as zero.
 pub type Table = [Row; 24];
 
-#[derive(FromBytes)]
+#[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 pub struct Row {
     pub first: u32,

@@ -40,13 +40,6 @@ pub enum Access {
 
 use Access::*;
 
-impl Access {
-    /// Whether a read gives the real register.
-    pub fn is_readable(self) -> bool {
-        !matches!(self, Constant(_) | Efer | Pat)
-    }
-}
-
 /// The MSRs that are registers of the local APIC.
 pub const X2APIC: RangeInclusive<u32> = 0x800..=0x8ff;
 
@@ -125,8 +118,8 @@ pub fn fill_bitmap(role: Role, apic: ApicMode, bitmap: &mut Bitmap) {
         let direct = match access(role, msr) {
             _ if apic == ApicMode::Xapic && X2APIC.contains(&msr) => 0,
             Some(Pass) => READ | WRITE,
-            Some(access) if access.is_readable() => READ,
-            _ => 0,
+            None | Some(Constant(_) | Efer | Pat) => 0,
+            Some(_) => READ,
         };
         if let Some(byte) = bitmap.get_mut(index / 4) {
             *byte &= !(direct << (index % 4 * 2));

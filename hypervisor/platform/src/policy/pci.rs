@@ -58,22 +58,9 @@ fn rows(kind: Kind) -> &'static [Row] {
     }
 }
 
-/// A write that had no effect.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Dropped {
-    /// Honest kernels make these as they probe.
-    ReadOnly {
-        bdf: Bdf,
-        offset: u16,
-    },
-    MovesBar {
-        bdf: Bdf,
-        offset: u16,
-    },
-}
-
 #[derive(Clone)]
 struct Slot {
+    role: Role,
     /// Where the VM sees the function.
     at: Bdf,
     function: Function,
@@ -94,7 +81,7 @@ impl View {
         let own = functions.iter().filter(|function| function.owner == Owner::Vm(role));
         let slots = own.zip(0..).map(|(function, device): (_, u16)| {
             let at = if role == Role::Comm { Bdf(device * 8) } else { function.bdf };
-            Slot { at, function: function.clone(), sizing: 0 }
+            Slot { role, at, function: function.clone(), sizing: 0 }
         });
         Self { slots: slots.collect(), latch: 0 }
     }
@@ -125,19 +112,14 @@ impl View {
     }
 
     /// An OUT of 1, 2 or 4 bytes.
-    pub fn write(
-        &mut self,
-        space: &impl ConfigSpace,
-        port: u16,
-        size: u8,
-        value: u32,
-    ) -> Result<(), Dropped> {
+    pub fn write(&mut self, space: &impl ConfigSpace, port: u16, size: u8, value: u32) {
         if (port, size) == (PCI_ADDRESS, 4) {
             self.latch = value;
         }
-        let Some((bdf, offset)) = self.target(port, size) else { return Ok(()) };
-        let slot = self.slots.iter_mut().find(|slot| slot.at == bdf);
-        slot.map_or(Ok(()), |slot| slot.write(space, offset, size, value))
+        let Some((bdf, offset)) = self.target(port, size) else { return };
+        if let Some(slot) = self.slots.iter_mut().find(|slot| slot.at == bdf) {
+            slot.write(space, offset, size, value);
+        }
     }
 }
 
@@ -182,39 +164,35 @@ impl Slot {
         }
     }
 
-    fn write(
-        &mut self,
-        space: &impl ConfigSpace,
-        offset: u16,
-        size: u8,
-        mut value: u32,
-    ) -> Result<(), Dropped> {
-        let bdf = self.function.bdf;
+    fn write(&mut self, space: &impl ConfigSpace, offset: u16, size: u8, mut value: u32) {
+        let (role, bdf) = (self.role, self.function.bdf);
         if let Some((bit, mask)) = self.bar(offset) {
             let sizes = size == 4 && value == u32::MAX;
             self.sizing = if sizes { self.sizing | bit } else { self.sizing & !bit };
             let stays = size == 4 && (value ^ self.function.at_boot(offset)) & mask == 0;
-            return if sizes || stays { Ok(()) } else { Err(Dropped::MovesBar { bdf, offset }) };
+            if !sizes && !stays {
+                log::warn!("{role}: refused to move the BAR at {offset:#x} of {bdf}");
+            }
+            return;
         }
-        match self.access(offset) {
-            Some(Pass) => {}
+        let access = self.access(offset);
+        if matches!(access, Some(Command | Pinned)) {
+            self.restore_pinned(space);
+        }
+        match access {
+            Some(Pass) => space.write(bdf, offset, size, value),
             Some(Command) => {
-                self.restore_pinned(space);
                 let shift = (offset - COMMAND) * 8;
                 value |= self.function.always_on() >> shift;
-                if self.function.owner == Owner::Vm(Role::Comm) {
+                if role == Role::Comm {
                     // Ports and interrupt pins lead to the compute VM.
                     value = (value & !(DECODE_PORTS >> shift)) | (DISABLE_INTX >> shift);
                 }
+                space.write(bdf, offset, size, value);
             }
-            Some(Pinned) => {
-                self.restore_pinned(space);
-                return Err(Dropped::ReadOnly { bdf, offset });
-            }
-            Some(Absent) | None => return Err(Dropped::ReadOnly { bdf, offset }),
+            // Honest kernels make these as they probe.
+            _ => log::debug!("{role}: dropped a write to register {offset:#x} of {bdf}"),
         }
-        space.write(bdf, offset, size, value);
-        Ok(())
     }
 
     fn restore_pinned(&self, space: &impl ConfigSpace) {
