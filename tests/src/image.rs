@@ -13,8 +13,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// The console is COM2. Nobody is there to see a prompt or a second boot. On a busy host the
-/// emulated timer can come late, and Linux would take it for broken.
-const COMPUTE_ARGS: [&str; 3] = ["console=ttyS1,115200", "panic=-1", "no_timer_check"];
+/// emulated timer can come late. Linux would take it for broken, or else the TSC, without which
+/// each look at the time is a system call.
+const COMPUTE_ARGS: [&str; 4] =
+    ["console=ttyS1,115200", "panic=-1", "no_timer_check", "tsc=reliable"];
 /// Each character of the comm VM's console costs exits. Its init turns the messages back on.
 const COMM_ARGS: [&str; 1] = ["quiet"];
 /// Tells the compute VM's init to set up the NIC itself.

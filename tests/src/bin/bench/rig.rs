@@ -45,8 +45,7 @@ impl Rig {
         let boot = PACKAGES.into_iter().fold(Boot::new(), Boot::package);
         let boot = boot.copy(checkout().join("tests/guest/bench"), "/opt/bench");
         let boot = boot.copy(&work, TRUSTED_WORK).copy(&work, UNTRUSTED_WORK);
-        // Linux would take the pauses for a faulty TSC, and turn to a slower clock.
-        let boot = boot.compute_arg("tsc=reliable").timeout(Duration::from_secs(3600));
+        let boot = boot.timeout(Duration::from_secs(3600));
         let mut machine = match system {
             System::Native => boot.native().without_relay(),
             System::Postern => TRUSTED.into_iter().fold(boot, Boot::trust).option("log=debug"),
