@@ -6,7 +6,7 @@
 use super::macros::{numbered, plain};
 
 /// What [`Hypercall::Version`] returns. It grows when a call or a part of the ring is added.
-pub const VERSION: u64 = 4;
+pub const VERSION: u64 = 5;
 
 /// The CPUID leaf whose EBX, ECX and EDX spell [`SIGNATURE`] in both VMs.
 pub const SIGNATURE_LEAF: u32 = 0x4000_0100;

@@ -8,6 +8,9 @@ use super::macros::{numbered, plain};
 
 /// Size of a lane.
 pub const SIZE: usize = 128 * 1024;
+/// Where the hypervisor keeps the twin's address of a robust futex that the thread holds in a shared
+/// file, or 0. It is the last word of a `robust_list_head`, which the twin may register.
+pub const HELD_LOCK_OFFSET: usize = 1016;
 /// Where a lane's [`Inherited`] is.
 pub const INHERITED_OFFSET: usize = 1024;
 /// Where a lane's data begins.

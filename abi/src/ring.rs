@@ -191,7 +191,8 @@ numbered! {
         /// may wait for the next answer or hypercall.
         Write = 13,
         /// Read-ahead on a connected stream, one at a time. `output`: room. Answered when there are
-        /// bytes, the end of the stream (0) or an error.
+        /// bytes, the end of the stream (0) or an error. At the mark of urgent data it is answered with
+        /// `EAGAIN`, and `Event`s are sent until the next `Read`. `args`: 1 to pass that mark.
         Read = 14,
         /// Answered once earlier `Write`s are and the socket is gone. It cancels a `Read` in
         /// flight, which gets no answer.
@@ -205,5 +206,8 @@ numbered! {
         /// Concerns no socket. `input`: a host name in lower case, with no final dot. `output`: its
         /// [`Address`]es of both families. Result: their size; `ENOENT` if there is no such name.
         Resolve = 18,
+        /// `args`: a `SIOCGIF*` request that names an interface. `output`: a `struct ifreq` for each
+        /// interface that has an answer to it. Result: their size.
+        Interfaces = 19,
     }
 }

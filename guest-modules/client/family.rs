@@ -3,7 +3,7 @@
 use crate::common::abi::ring::FAMILY;
 use crate::common::registered::Registered;
 use crate::common::{abi, errno, sys};
-use crate::{exec, interface, lane, pin, remote, status};
+use crate::{exec, interface, lane, remote, status};
 use core::mem::{size_of, zeroed};
 use kernel::error::{from_err_ptr, from_result, to_result};
 use kernel::prelude::*;
@@ -177,7 +177,6 @@ unsafe extern "C" fn create(_: *mut sys::net, raw: *mut sys::socket, argument: i
             interface::REMOTE => remote::create(socket, argument).map(|()| 0),
             interface::LANE => lane::create(socket, argument).map(|()| 0),
             interface::MAP_LANE => lane::map(argument).and(Err(errno(interface::DONE))),
-            interface::PIN => pin::pin(argument).and(Err(errno(interface::DONE))),
             interface::TRIM_COMMAND_LINE => {
                 exec::trim_command_line(argument).and(Err(errno(interface::DONE)))
             }

@@ -12,9 +12,6 @@ pub(crate) const LANE: u16 = 3;
 pub(crate) const MAP_LANE: u16 = 4;
 /// The argument is how many bytes to drop from the start of `/proc/self/cmdline`. Ends in [`DONE`].
 pub(crate) const TRIM_COMMAND_LINE: u16 = 5;
-/// The argument is the address of the last four arguments of `lane::Op::Pin`, as 64-bit words. They
-/// are replaced by the number of pinned pages and their addresses. Ends in [`DONE`].
-pub(crate) const PIN: u16 = 6;
 
 /// `EALREADY`: the errno with which a kind that makes no descriptor reports success.
 pub(crate) const DONE: u32 = 114;

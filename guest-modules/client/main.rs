@@ -10,7 +10,6 @@ mod exec;
 mod family;
 mod interface;
 mod lane;
-mod pin;
 mod remote;
 mod status;
 

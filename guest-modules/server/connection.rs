@@ -130,7 +130,7 @@ impl Connection {
     pub(crate) fn attend(&mut self, arrival: bool, store: &mut Store, scratch: &Scratch) {
         // Reading goes first: a reset is reported once, and programs expect it from `recv`.
         if arrival {
-            self.try_read(store);
+            self.try_read(store, scratch);
         }
         self.send_queued(store);
         if self.close.is_some() && self.has_writes() {
@@ -145,14 +145,23 @@ impl Connection {
         }
     }
 
-    fn try_read(&mut self, store: &mut Store) {
-        let Some(read) = self.read else { return };
+    fn try_read(&mut self, store: &mut Store, scratch: &Scratch) {
+        let Some(read) = &mut self.read else { return };
+        // Only the first attempt may pass a mark: a later one is of new urgent data.
+        let (passes_mark, read) = (core::mem::take(&mut read.args[0]) != 0, *read);
         let socket = self.watched.socket();
-        let is_ready = || socket.poll() & RECEIVABLE != 0;
-        if self.batch.is_on() && self.watched.is_timer_running() && !is_ready() {
+        // A read of an empty socket would pass a mark that arrives after this look.
+        let (has_bytes, ready) = (socket.unread() != 0, socket.poll());
+        let may_read = passes_mark || has_bytes || ready & (RECEIVABLE | sys::POLLHUP as u16) != 0;
+        let has_urgent = !passes_mark && ready & sys::POLLPRI as u16 != 0;
+        if has_urgent && socket.query(sys::SIOCATMARK, scratch) == Ok(1) {
+            (self.read, self.wants_events) = (None, true);
+            return store.answer(&read, self.report(), Err(EAGAIN), 0);
+        }
+        if self.batch.is_on() && self.watched.is_timer_running() && ready & RECEIVABLE == 0 {
             return;
         }
-        let length = store.read(&read, socket);
+        let length = may_read.then(|| store.read(&read, socket)).flatten();
         self.read.take_if(|_| length.is_some());
         self.batch.note_read(socket, length.unwrap_or(0));
     }

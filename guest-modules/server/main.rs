@@ -13,6 +13,7 @@ mod dns;
 #[cfg(faults)]
 mod faults;
 mod fifo;
+mod interfaces;
 mod link;
 mod lookup;
 mod requests;

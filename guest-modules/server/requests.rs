@@ -1,7 +1,8 @@
 //! The requests that are answered at once and concern one socket.
 
-use crate::common::abi::ring::{Entry, Envelope, MAX_ADDRESS, MAX_CONTROL, Op};
+use crate::common::abi::ring::{Entry, Envelope, Op, MAX_ADDRESS, MAX_CONTROL};
 use crate::connection::Connection;
+use crate::interfaces;
 use crate::scratch::Scratch;
 use crate::socket::Socket;
 use crate::store::Store;
@@ -36,6 +37,10 @@ pub(crate) fn perform(
             Ok((length, length))
         }
         Op::Query => Ok((socket.query(first as u32, scratch)?, 0)),
+        Op::Interfaces => {
+            let length = interfaces::ask_all(socket, first as u32, store.output(request), scratch)?;
+            Ok((length, length))
+        }
         Op::Send if connection.has_writes() => Err(EAGAIN),
         Op::Send => Ok((send(socket, store.input(request)?, first as u32)?, 0)),
         Op::Receive => receive(socket, store.output(request), first as u32, second as usize),

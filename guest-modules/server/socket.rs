@@ -188,9 +188,22 @@ impl Socket {
         let known = [sys::FIONREAD, sys::SIOCOUTQ, sys::SIOCOUTQNSD, sys::SIOCATMARK];
         let ioctl = self.operations().ioctl.filter(|_| known.contains(&command)).ok_or(ENOTTY)?;
         // SAFETY: the socket is open, and Linux checks user pointers.
-        to_result(unsafe { ioctl(self.0, command, scratch.put_int(0)?) })
-            .map_err(|error| if error == ENOIOCTLCMD { ENOTTY } else { error })?;
+        to_result(unsafe { ioctl(self.0, command, scratch.put_int(0)?) }).map_err(|error| {
+            if error == ENOIOCTLCMD {
+                ENOTTY
+            } else {
+                error
+            }
+        })?;
         Ok(scratch.int()? as usize)
+    }
+
+    /// Makes an `ioctl` whose argument is `value`, in and out.
+    pub(crate) fn control(&self, command: u32, value: &mut [u8], scratch: &Scratch) -> Result {
+        let address = scratch.put_value(value)?;
+        // SAFETY: the socket's file is open, and Linux checks user pointers.
+        to_result(unsafe { sys::vfs_ioctl((*self.0).file, command, address) as i32 })?;
+        scratch.value(value)
     }
 
     /// Keeps `SO_LINGER` from making the release wait. A time of zero, which resets, stays.

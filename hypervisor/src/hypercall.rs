@@ -9,7 +9,7 @@ use postern_hypercall::{Call, Caller, dispatch};
 use postern_platform::Role;
 use postern_process::System;
 use postern_relay::{Relay, Side};
-use spin::Mutex;
+use spin::{Mutex, Once};
 
 use crate::guest_memory::GuestRange;
 use crate::hardware::svm;
@@ -49,6 +49,10 @@ impl Caller for Vm {
         svm::vmsave(self.vmcb);
         let result = run();
         svm::vmload(self.vmcb);
+        static WARNED: Once = Once::new();
+        if let (false, Some(advice)) = (WARNED.is_completed(), status::shortage(self)) {
+            WARNED.call_once(|| log::warn!("{advice}"));
+        }
         result
     }
 

@@ -3,14 +3,17 @@
 //! The comm VM may lie, and reads nothing from here. Its report is a way into the compute VM, so
 //! it has a fixed size and a low rate.
 
-use alloc::{format, vec::Vec};
+use alloc::{format, string::String, vec::Vec};
 use core::net::Ipv4Addr;
+use core::sync::atomic::Ordering::Relaxed;
 
 use postern_abi::hypercall::Error;
 use postern_abi::status::{Cap, Link, MAX_TEXT, Summary, Text, Topic};
 use postern_base::counters::{self, Counter};
+use postern_base::frame::HAS_RUN_OUT;
 use postern_config::Trust;
 use postern_platform::limiter::Limiter;
+use postern_platform::memory::MIB;
 use spin::Mutex;
 use zerocopy::IntoBytes;
 
@@ -77,8 +80,15 @@ fn trust_piece(trust: &[Trust], number: u64) -> Option<Text> {
     lines.concat().as_bytes().chunks(MAX_TEXT).nth(number as usize).map(text)
 }
 
+/// What to do about a pool that has run out. Nobody knows how much was missing.
+pub fn shortage(vm: &Vm) -> Option<String> {
+    let size = 2 * vm.machine.config.trusted_memory / MIB;
+    HAS_RUN_OUT.load(Relaxed).then(|| format!("trusted_mem is used up: set trusted_mem={size}M"))
+}
+
 fn warning(vm: &Vm, number: u64) -> Option<Text> {
-    vm.machine.warning.as_ref().filter(|_| number == 0).map(|it| text(it.as_bytes()))
+    let mut all = [vm.machine.warning.clone(), shortage(vm)].into_iter().flatten();
+    all.nth(number as usize).map(|it| text(it.as_bytes()))
 }
 
 fn text(bytes: &[u8]) -> Text {

@@ -43,12 +43,14 @@ fn both_ways<T>(minutes: u64, action: impl Fn(&mut Machine) -> Result<T>) -> Res
     Ok((native, trusted))
 }
 
-fn compare_cases(file: &str) -> Result<()> {
-    let path = format!("/opt/cases/{file}");
-    let (native, trusted) = both_ways(10, |machine| machine.run([PYTHON, &path]))?;
+fn compare_cases(files: [&str; 2]) -> Result<()> {
+    let script = files.map(|file| format!("{PYTHON} /opt/cases/{file}")).join(" && ");
+    let (native, trusted) = both_ways(10, |machine| machine.sh(&script))?;
     let (native, trusted) = (native.success(), trusted.success());
     println!("{native}");
-    let source = std::fs::read_to_string(checkout().join("tests/guest/compatibility").join(file))?;
+    let read =
+        |file| std::fs::read_to_string(checkout().join("tests/guest/compatibility").join(file));
+    let source = read(files[0])? + &read(files[1])?;
     let cases = source.matches("\ndef case_").count();
     assert_eq!([native.lines().count(), trusted.lines().count()], [cases; 2]);
     // A case that fails as a whole prints only an error's name, and compares nothing.
@@ -64,12 +66,12 @@ fn compare_cases(file: &str) -> Result<()> {
 
 #[test]
 fn sockets_behave_as_on_linux() -> Result<()> {
-    compare_cases("sockets.py")
+    compare_cases(["sockets.py", "messages.py"])
 }
 
 #[test]
 fn processes_behave_as_on_linux() -> Result<()> {
-    compare_cases("processes.py")
+    compare_cases(["processes.py", "runtimes.py"])
 }
 
 /// Returns how many tests pass on plain Linux, and a line for each of those that is lost.

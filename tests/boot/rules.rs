@@ -36,7 +36,7 @@ const ALLOWED: &[&str] = &[
 const PEER: &str = "the peer 10.0.2.2:7002: no rule allows it";
 const RAW: &str = "a raw socket";
 
-/// Steps whose last gets EACCES, and what the log then says after the program's name.
+/// Steps whose last is refused, and what the log then says after the program's name.
 const REFUSED: &[(&str, &str, &str)] = &[
     ("tcp", "connect 10.0.2.2:7002", PEER),
     ("tcp6", "connect ::ffff:10.0.2.2:7002", PEER),
@@ -179,7 +179,8 @@ fn a_rule_holds_on_every_way_of_naming_a_peer() -> Result<()> {
     }
     for (program, table) in [(NARROW, REFUSED), (WIDE, NEVER)] {
         for (first, last, logged) in table {
-            let refusal = format!("{}: EACCES", last.split(' ').next().unwrap_or(last));
+            let errno = if logged.starts_with("socket option") { "ENOPROTOOPT" } else { "EACCES" };
+            let refusal = format!("{}: {errno}", last.split(' ').next().unwrap_or(last));
             let line = format!("postern: warn: refused {program} {logged}");
             cases.logs(&mut machine, &format!("{program} {first} {last}"), &refusal, &line)?;
         }

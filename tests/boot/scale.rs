@@ -1,6 +1,6 @@
 //! Many connections and processes, and what is left of them afterwards.
 
-use crate::common::assert_has;
+use crate::common::{assert_has, assert_lacks};
 use postern_tests::network::HOST;
 use postern_tests::{Boot, Counter, Machine, Output, Result, Server, products};
 use std::time::{Duration, Instant};
@@ -67,8 +67,12 @@ fn a_thousand_connections_work_and_limits_fail_only_the_caller() -> Result<()> {
     rig.memory_at_rest()?;
 
     assert_eq!(rig.run("memory", 48)?.success(), "filled\n");
+    assert_lacks(&rig.machine.run(["postern", "status"])?.success(), "trusted_mem");
     assert_eq!(rig.run("memory", 80)?.status, KILLED);
     assert_has(&rig.machine.log(), "/opt/scale is killed: trusted_mem is used up");
+    for report in [rig.machine.run(["postern", "status"])?.success(), rig.machine.log()] {
+        assert_has(&report, "set trusted_mem=128M");
+    }
     assert_eq!(rig.run("sockets", 9000)?.success(), "8192, then ENFILE\n");
 
     assert_eq!(rig.memory_at_rest()?, before);

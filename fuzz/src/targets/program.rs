@@ -135,7 +135,7 @@ pub fn any_call(input: &mut Input) -> Action {
     let [start, size] = [MAPPING, PAGE].map(|it| it + input.below(4) as u64 * PAGE);
     let sharing = input.pick(&[MAP_PRIVATE, MAP_SHARED]) | input.pick(&[MAP_ANONYMOUS, 0]);
     let settings = CLONE_SETTLS | CLONE_PARENT_SETTID | CLONE_CHILD_CLEARTID;
-    let calls: [(u32, &[u64]); 39] = [
+    let calls: [(u32, &[u64]); 45] = [
         (__NR_mmap, &[start, size, rights, (sharing | MAP_FIXED).into(), file, 0]),
         (__NR_mmap, &[0, size, rights, sharing.into(), file, 0]),
         (__NR_munmap, &[start, size]),
@@ -151,14 +151,20 @@ pub fn any_call(input: &mut Input) -> Action {
         (__NR_lseek, &[file, 1, rights]),
         (__NR_fcntl, &[file, other, rights]),
         (__NR_close_range, &[file, other]),
+        (__NR_memfd_create, &[LOCAL, MFD_ALLOW_SEALING.into()]),
+        (__NR_ftruncate, &[file, size - PAGE]),
+        (__NR_fcntl, &[file, F_ADD_SEALS.into(), 1 << rights]),
+        (__NR_mremap, &[start, size, PAGE, (MREMAP_MAYMOVE | MREMAP_FIXED).into(), MAPPING]),
+        (__NR_set_robust_list, &[LIST, 24]),
+        (__NR_pwrite64, &[file, start, size, other]),
         (__NR_pipe, &[BUFFER]),
         (__NR_poll, &[BUFFER, 3, 0]),
         (__NR_pselect6, &[70, BUFFER, start, 0, WORD, LIST]),
         (__NR_epoll_ctl, &[other, rights % 4, file, VECTOR]),
         (__NR_epoll_pwait, &[other, BUFFER, 4, 0, WORD]),
         (__NR_futex, &[WORD, other, 0, 0, 0, 1]),
-        (__NR_rt_sigaction, &[input.pick(&[SIGSEGV, SIGUSR1]).into(), ACTION, BUFFER]),
-        (__NR_rt_sigprocmask, &[rights % 3, LENGTH, BUFFER]),
+        (__NR_rt_sigaction, &[input.pick(&[SIGSEGV, SIGUSR1]).into(), ACTION, BUFFER, 8]),
+        (__NR_rt_sigprocmask, &[rights % 3, LENGTH, BUFFER, 8]),
         (__NR_rt_sigsuspend, &[WORD, 8]),
         (__NR_rt_sigreturn, &[]),
         (__NR_sigaltstack, &[STACK, BUFFER]),

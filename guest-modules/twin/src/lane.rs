@@ -1,8 +1,13 @@
 //! A mapped lane. The hypervisor and the signal handler write it too, so access is volatile.
 
+use crate::sys;
 use core::arch::asm;
+use core::mem::offset_of;
+use linux_raw_sys::general::{__NR_set_robust_list, robust_list_head};
 use postern_abi::hypercall::{self, Hypercall};
-use postern_abi::lane::{DATA_OFFSET, Header, INHERITED_OFFSET, Inherited, Request, Stop};
+use postern_abi::lane::{
+    DATA_OFFSET, HELD_LOCK_OFFSET, Header, INHERITED_OFFSET, Inherited, Request, Stop,
+};
 
 #[derive(Clone, Copy)]
 pub struct Lane(*mut Header);
@@ -58,6 +63,20 @@ impl Lane {
     pub fn signal(self) -> *mut u64 {
         // SAFETY: the lane is mapped.
         unsafe { &raw mut (*self.0).signal }
+    }
+
+    /// Has Linux free the lock that the hypervisor names here, if this thread is killed.
+    pub fn register_held_lock(self) {
+        let offset = HELD_LOCK_OFFSET - offset_of!(robust_list_head, list_op_pending);
+        let head = self.0.wrapping_byte_add(offset).cast::<u64>();
+        // SAFETY: the lane is mapped, and these words are unused. An empty list points to itself.
+        unsafe {
+            head.write_volatile(head as u64);
+            let _ = sys::call(
+                __NR_set_robust_list,
+                [head as u64, size_of::<robust_list_head>() as u64],
+            );
+        }
     }
 
     pub fn inherited(self) -> *mut Inherited {

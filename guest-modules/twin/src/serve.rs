@@ -2,7 +2,7 @@
 
 use crate::lane::Lane;
 use crate::sys::{self, Errno, Result};
-use crate::{block, exec, fail, interface, park, relay, signal, spawn};
+use crate::{block, exec, fail, park, relay, signal, spawn};
 use linux_raw_sys::errno::{EINTR, ENOSYS};
 use linux_raw_sys::general::{__NR_close, __NR_nanosleep, SIGKILL};
 use postern_abi::lane::{Op, Request};
@@ -14,6 +14,7 @@ const GRACE_SECONDS: u64 = 5;
 pub fn begin(is_new: bool) -> ! {
     let lane = block::current_lane();
     lane.set_result(sys::thread_id() as i64);
+    lane.register_held_lock();
     let mut next = lane.run();
     if let (true, Err(error)) = (is_new, next) {
         fail(format_args!("the hypervisor did not start the program ({error:?}): see its log"));
@@ -31,7 +32,7 @@ pub fn begin(is_new: bool) -> ! {
 }
 
 fn perform(lane: Lane, request: &Request) -> Result {
-    let [a, b, c, d, e, _] = request.args;
+    let [a, b, c, d, ..] = request.args;
     match Op::from_raw(request.op).ok_or(Errno(ENOSYS))? {
         Op::Call => call(request),
         // SAFETY: the hypervisor's pointers are to the lane's data.
@@ -58,23 +59,9 @@ fn perform(lane: Lane, request: &Request) -> Result {
         }
         Op::Action => signal::set_action(a, b, c),
         Op::Raise => signal::raise(a),
-        // SAFETY: the hypervisor has set room aside in the lane.
-        Op::Pin => unsafe { pin(a, [b, c, d, e]) },
+        // No hypervisor that the modules accept asks for it.
+        Op::Pin => Err(Errno(ENOSYS)),
         Op::Die => signal::die(a),
-    }
-}
-
-/// # Safety
-///
-/// There must be room for the result of `Op::Pin` at `room`, which is aligned.
-unsafe fn pin(room: u64, words: [u64; 4]) -> Result {
-    // SAFETY: this kind writes to the room, and replaces only the anchor, which nothing uses.
-    unsafe {
-        (room as *mut [u64; 4]).write_volatile(words);
-        match sys::socket(interface::PIN, 0, room) {
-            Err(error) if error != Errno(interface::DONE) => Err(error),
-            _ => Ok((room as *const u64).read_volatile()),
-        }
     }
 }
 

@@ -6,6 +6,7 @@
 use crate::errno::{ENOMEM, Result};
 use alloc::boxed::Box;
 use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 pub const PAGE_SIZE: usize = 4096;
@@ -18,8 +19,11 @@ pub type Frame = Box<Page>;
 
 /// A page of zeros.
 pub fn allocate() -> Result<Frame> {
-    Page::new_box_zeroed().or(Err(ENOMEM))
+    Page::new_box_zeroed().or(Err(ENOMEM)).inspect_err(|_| HAS_RUN_OUT.store(true, Relaxed))
 }
+
+/// Whether a page has ever been refused.
+pub static HAS_RUN_OUT: AtomicBool = AtomicBool::new(false);
 
 /// Whether the heap may grow. Small allocations cannot report failure, so whatever lets a guest
 /// add to the heap asks this first.

@@ -63,6 +63,12 @@ impl Policy {
         self.unrestricted || self.rules.iter().any(allows)
     }
 
+    /// Whether some rule allows this address, at any of its ports.
+    pub fn allows_address(&self, address: IpAddr) -> bool {
+        let allows = |rule: &Rule| matches!(rule, Rule::Peer(it, _) if it.is_none_or(|it| it.contains(address)));
+        self.unrestricted || self.rules.iter().any(allows)
+    }
+
     /// Whether some rule names a host.
     pub fn has_hosts(&self) -> bool {
         self.rules.iter().any(|rule| matches!(rule, Rule::Host(..)))

@@ -2,9 +2,7 @@
 
 use crate::lane::{Area, Lane};
 use crate::memory::{Access, Memory};
-use linux_raw_sys::general::UIO_MAXIOV;
-use postern_base::errno::{EFAULT, EINVAL, Result, require};
-use postern_base::frame::{after, after_mut, copy};
+use crate::prelude::*;
 
 /// Linux moves no more than this in one call.
 const MAX_TRANSFER: u64 = 0x7fff_f000;
@@ -50,6 +48,19 @@ impl Buffers {
         self.length -= range.1 as u64;
         self.remaining = self.remaining.saturating_sub(range.1);
         Ok(range)
+    }
+
+    /// These buffers up to their first byte that forbids `access`.
+    pub fn usable(self, memory: &Memory, access: Access) -> Self {
+        let (mut rest, mut remaining) = (self, 0);
+        while let Ok((address, length @ 1..)) = rest.take(memory, rest.remaining) {
+            let reach = memory.reach(address, length, access);
+            remaining += reach;
+            if reach < length {
+                break;
+            }
+        }
+        Self { remaining, ..self }
     }
 
     /// Passes over the next `length` bytes.

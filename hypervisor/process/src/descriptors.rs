@@ -4,16 +4,13 @@
 //! stand for remote sockets or sealed files, so the kernel cannot make a local write a remote one.
 
 use crate::calls::epoll::Watch;
+use crate::calls::memory_file::MemoryFile;
 use crate::heap;
-use crate::lane::forged;
 use crate::net::Remote;
+use crate::prelude::*;
 use alloc::collections::BTreeMap;
-use alloc::rc::Rc;
-use core::cell::Cell;
 use core::ops::RangeInclusive;
 use postern_abi::bundle::Node;
-use postern_base::errno::{EMFILE, Result};
-use postern_base::frame;
 
 /// The largest descriptor that the kernel may choose.
 pub const MAX_DESCRIPTOR: u64 = (1 << 30) - 1;
@@ -30,6 +27,7 @@ pub enum Description {
     /// `/dev/random` or `/dev/urandom`.
     Random,
     Remote(Rc<Remote>),
+    Memory(Rc<MemoryFile>),
 }
 
 impl Description {
@@ -61,6 +59,8 @@ struct Descriptor {
     identity: u32,
     /// Whether `epoll` registrations may have to end with it.
     is_epoll: bool,
+    /// Whether it is a Unix socket from `connect` or `accept`, and not one of a pair.
+    is_named: bool,
     /// The `S_IFMT` bits of a local file, once the kernel has given them.
     file_type: Option<u32>,
 }
@@ -99,7 +99,19 @@ impl Descriptors {
 
     /// Marks a descriptor as a duplicate.
     pub fn set_identity(&mut self, descriptor: u64, identity: u32) {
-        self.table.entry(descriptor as u32).and_modify(|it| it.identity = identity);
+        let is_named = self.table.values().any(|it| it.identity == identity && it.is_named);
+        self.table
+            .entry(descriptor as u32)
+            .and_modify(|it| (it.identity, it.is_named) = (identity, is_named));
+    }
+
+    /// Notes that a Unix socket has its peer by a name.
+    pub fn set_named(&mut self, descriptor: u64) {
+        self.table.entry(descriptor as u32).and_modify(|it| it.is_named = true);
+    }
+
+    pub fn is_named(&self, descriptor: u64) -> bool {
+        self.table.get(&(descriptor as u32)).is_some_and(|it| it.is_named)
     }
 
     /// The key for registering `descriptor` with `epoll`.
@@ -119,7 +131,24 @@ impl Descriptors {
     }
 
     pub fn get(&self, descriptor: u64) -> Description {
-        self.table.get(&(descriptor as u32)).map_or(Description::Local, |it| it.description.clone())
+        match self.table.get(&(descriptor as u32)).map(|it| &it.description) {
+            Some(Description::Memory(file)) if file.pages.is_published.get() => Description::Local,
+            description => description.cloned().unwrap_or(Description::Local),
+        }
+    }
+
+    /// Says what a descriptor that was recorded as local stands for.
+    pub fn describe(&mut self, descriptor: u64, description: Description) {
+        self.table.entry(descriptor as u32).and_modify(|it| it.description = description);
+    }
+
+    /// The first memory file that `execve` would leave open.
+    pub fn inheritable_memory(&self) -> Option<(u64, Rc<MemoryFile>)> {
+        let kept = self.table.iter().filter(|(_, it)| !it.closes_on_exec);
+        kept.map(|(number, _)| u64::from(*number)).find_map(|number| match self.get(number) {
+            Description::Memory(file) => Some((number, file)),
+            _ => None,
+        })
     }
 
     /// Records a descriptor that the kernel has just chosen. It cannot be one that is open.
@@ -163,9 +192,9 @@ impl Descriptors {
     pub fn replace(&mut self, number: u64, description: Description, closes_on_exec: bool) {
         self.remove(number as u32..=number as u32);
         self.last_identity = self.last_identity.wrapping_add(1) | (1 << 31);
-        let identity = self.last_identity;
+        let (identity, (is_epoll, is_named, file_type)) = (self.last_identity, Default::default());
         let descriptor =
-            Descriptor { description, closes_on_exec, identity, is_epoll: false, file_type: None };
+            Descriptor { description, closes_on_exec, identity, is_epoll, is_named, file_type };
         self.table.insert(number as u32, descriptor);
     }
 

@@ -1,10 +1,8 @@
 //! Allocations that a process can make large. They fail with an error, never with a panic.
 
+use crate::prelude::*;
 use alloc::collections::BTreeMap;
-use alloc::vec::Vec;
 use postern_abi::lane::DATA_SIZE;
-use postern_base::errno::{ENOMEM, Result};
-use postern_base::frame;
 
 /// An empty buffer with room for a program's arguments or environment.
 pub fn list_buffer() -> Result<Vec<u8>> {

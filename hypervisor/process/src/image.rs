@@ -2,20 +2,14 @@
 
 use crate::heap;
 use crate::memory::{Access, Backing, Memory, PAGE, Region, USER, page_range};
+use crate::prelude::*;
 use crate::process::Program;
-use crate::thread::Thread;
-use alloc::vec::Vec;
-use core::ops::Range;
-use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
 use postern_abi::bundle::{self, Bundle, Image, strings};
 use postern_abi::environment;
 use postern_abi::hypercall::MAX_PROGRAM_PATH;
 use postern_abi::lane::{DATA_SIZE, Start};
-use postern_base::errno::*;
-use postern_base::frame::first;
-use postern_base::refuse;
-use zerocopy::IntoBytes;
 
+/// What the first thread starts with. It grows beyond that if its limit is higher.
 const STACK_SIZE: u64 = 8 << 20;
 /// Where a relocatable program goes, as on Linux.
 const PROGRAM_BASE: u64 = 0x5555_5555_4000;
@@ -23,28 +17,6 @@ const PROGRAM_BASE: u64 = 0x5555_5555_4000;
 const RANDOM_SPAN: u64 = 1 << 34;
 const INTERRUPTS_ON: u64 = 0x202;
 const PROGRAM_HEADER_SIZE: u64 = 56;
-
-/// Keys of the auxiliary vector.
-mod at {
-    pub const NULL: u64 = 0;
-    pub const IGNORE: u64 = 1;
-    pub const PHDR: u64 = 3;
-    pub const PHENT: u64 = 4;
-    pub const PHNUM: u64 = 5;
-    pub const PAGESZ: u64 = 6;
-    pub const BASE: u64 = 7;
-    pub const ENTRY: u64 = 9;
-    pub const UID: u64 = 11;
-    pub const EUID: u64 = 12;
-    pub const GID: u64 = 13;
-    pub const EGID: u64 = 14;
-    pub const PLATFORM: u64 = 15;
-    pub const CLKTCK: u64 = 17;
-    pub const SECURE: u64 = 23;
-    pub const RANDOM: u64 = 25;
-    pub const EXECFN: u64 = 31;
-    pub const SYSINFO_EHDR: u64 = 33;
-}
 
 /// NUL-terminated strings, one after another.
 pub type List<'a> = &'a [u8];
@@ -172,14 +144,14 @@ impl Thread {
     }
 
     /// Returns the vDSO's entry for the auxiliary vector.
-    fn map_vdso(&self, memory: &mut Memory) -> Result<[u64; 2]> {
-        let Some(clock) = self.system.clock.get() else { return Ok([at::IGNORE, 0]) };
+    fn map_vdso(&self, memory: &mut Memory) -> Result<(u32, u64)> {
+        let Some(clock) = self.system.clock.get() else { return Ok((AT_IGNORE, 0)) };
         let Range { start, end } = memory.find_free(2 * PAGE)?;
         let (origin, backing) = (start + PAGE, Backing::Clock(*clock));
         memory.map(start, Region { end: origin, protection: PROT_READ, backing, origin: start })?;
         let backing = Backing::Sealed(&self.system.processor.vdso().0);
         memory.map(origin, Region { end, protection: PROT_READ | PROT_EXEC, backing, origin })?;
-        Ok([at::SYSINFO_EHDR, origin])
+        Ok((AT_SYSINFO_EHDR, origin))
     }
 
     fn lay_out(&self, program: &Program, arguments: List, environment: List) -> Result<()> {
@@ -189,6 +161,7 @@ impl Thread {
         let memory = &mut *self.memory();
         let stack_top = USER.end - shift();
         memory.map(stack_top - STACK_SIZE, Region::zeros(stack_top, PROT_READ | PROT_WRITE))?;
+        memory.layout.stack = stack_top - STACK_SIZE..stack_top;
         memory.layout.mapping_top = stack_top - RANDOM_SPAN - shift();
         let main = map(memory, bundle, &sealed.image, PROGRAM_BASE + shift())?;
         let heap = main.end + shift();
@@ -209,28 +182,31 @@ impl Thread {
         let arguments_address = stack.push(arguments)?;
         let auxiliary = [
             vdso,
-            [at::PHDR, main.start.wrapping_add(sealed.headers)],
-            [at::PHENT, PROGRAM_HEADER_SIZE],
-            [at::PHNUM, sealed.header_count.into()],
-            [at::PAGESZ, PAGE],
-            [at::BASE, loader],
-            [at::ENTRY, entry],
-            [at::UID, uid],
-            [at::EUID, euid],
-            [at::GID, gid],
-            [at::EGID, egid],
-            [at::PLATFORM, stack.push(b"x86_64\0")?],
-            [at::CLKTCK, 100],
-            [at::SECURE, 0],
-            [at::RANDOM, stack.push([random(), random()].as_bytes())?],
-            [at::EXECFN, name],
-            [at::NULL, 0],
+            (AT_PHDR, main.start.wrapping_add(sealed.headers)),
+            (AT_PHENT, PROGRAM_HEADER_SIZE),
+            (AT_PHNUM, sealed.header_count.into()),
+            (AT_PAGESZ, PAGE),
+            (AT_BASE, loader),
+            (AT_ENTRY, entry),
+            (AT_UID, uid),
+            (AT_EUID, euid),
+            (AT_GID, gid),
+            (AT_EGID, egid),
+            (AT_PLATFORM, stack.push(b"x86_64\0")?),
+            (AT_CLKTCK, 100),
+            (AT_SECURE, 0),
+            (AT_RANDOM, stack.push([random(), random()].as_bytes())?),
+            (AT_EXECFN, name),
+            (AT_NULL, 0),
         ];
+        let auxiliary = auxiliary.map(|(key, value)| [key.into(), value]);
         // The count, which is pushed last, must land on a 16-byte boundary.
         let count = strings(arguments).count() as u64;
         let words = 1 + count + 1 + strings(environment).count() as u64 + 1;
         stack.pointer -= stack.pointer % 16 + words % 2 * 8;
-        stack.push(auxiliary.as_bytes())?;
+        let vector = stack.push(auxiliary.as_bytes())?;
+        stack.memory.layout.auxiliary = vector..vector + size_of_val(&auxiliary) as u64;
+        stack.memory.layout.environment = environment_address..name;
         stack.push_pointers(environment, environment_address)?;
         stack.push_pointers(arguments, arguments_address)?;
         let registers = &mut self.context.borrow_mut().registers;

@@ -1,17 +1,13 @@
 //! The hypervisor's end of a lane: asks the twin for work, and lays out what that work needs.
 
-use alloc::boxed::Box;
-use alloc::vec::Vec;
-use core::cell::{Cell, OnceCell};
-use core::mem::offset_of;
+use crate::prelude::*;
+use core::cell::OnceCell;
 use core::task::Poll;
 use postern_abi::hypercall::Error;
 use postern_abi::lane::{self, Header, Inherited, Op, Request, Stop};
 use postern_base::counters::{self, Counter};
-use postern_base::errno::{self, E2BIG, EIO, ENOMEM, Errno, Result, require};
-use postern_base::refuse;
+use postern_base::errno::{self};
 use postern_base::window::Window;
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 /// Makes the thread repeat its system call, after any signal handler. It never sees this number.
 pub const RESTART: Errno = Errno(-lane::RESTART as u32);
@@ -101,6 +97,11 @@ impl Lane {
     /// What the twin tells of a new process, unchecked.
     pub fn inherited(&self) -> Inherited {
         self.field(lane::INHERITED_OFFSET)
+    }
+
+    /// Tells Linux which futex to free if it kills the thread; 0 for none.
+    pub fn set_held_lock(&self, address: u64) {
+        self.set_field(lane::HELD_LOCK_OFFSET, &address);
     }
 
     /// The twin's last word, unchecked.

@@ -5,6 +5,7 @@
 //! Everything that comes out of a lane is hostile. All of this runs on the compute core only.
 
 #![no_std]
+#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
@@ -18,6 +19,7 @@ mod image;
 mod lane;
 mod memory;
 mod net;
+mod prelude;
 mod process;
 pub mod processor;
 mod signal_frame;

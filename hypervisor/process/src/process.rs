@@ -5,12 +5,11 @@ use crate::calls::signal_info::Values;
 use crate::calls::view::Place;
 use crate::descriptors::Descriptors;
 use crate::memory::Memory;
+use crate::prelude::*;
 use crate::system::System;
-use alloc::rc::Rc;
 use alloc::sync::Arc;
-use core::cell::{Cell, OnceCell, RefCell};
+use core::cell::OnceCell;
 use postern_abi::bundle::{self, Bundle};
-use postern_base::errno::Result;
 use postern_config::Trust;
 use postern_relay::Store;
 
@@ -54,6 +53,8 @@ pub struct Process {
     pub id: Cell<u32>,
     /// The ID of the process that it was forked from, or 0.
     pub parent: u32,
+    /// Shared by the trusted processes that descend from one start, by `fork` and `execve`.
+    pub family: Cell<u64>,
     /// Real and effective user and group when the first program started, for the auxiliary vector.
     pub credentials: Cell<[u32; 4]>,
 }
@@ -70,6 +71,7 @@ impl Process {
             store: Arc::default(),
             id: Cell::new(0),
             parent: 0,
+            family: system.processor.random().into(),
             credentials: Cell::default(),
         }))
     }
@@ -86,6 +88,7 @@ impl Process {
             store: Arc::default(),
             id: Cell::new(0),
             parent: self.id.get(),
+            family: self.family.clone(),
             credentials: self.credentials.clone(),
         }))
     }

@@ -1,10 +1,8 @@
 //! What a trusted thread needs from the hardware.
 
-use alloc::boxed::Box;
-use postern_base::errno::Result;
-use postern_base::frame::{self, Frame, Page};
+use crate::prelude::*;
+use postern_base::frame::{Frame, Page};
 use postern_base::window::Window;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// General registers, in the order of Linux's `sigcontext`.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]

@@ -2,13 +2,8 @@
 
 use crate::calls::signal::{Action, Stack};
 use crate::memory::USER;
+use crate::prelude::*;
 use crate::processor::Registers;
-use crate::thread::Thread;
-use core::mem::offset_of;
-use linux_raw_sys::general::{SA_ONSTACK, SS_AUTODISARM};
-use postern_base::errno::{EFAULT, Result, require};
-use postern_base::frame;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const RED_ZONE: u64 = 128;
 /// The flags that a program may change: CF, PF, AF, ZF, SF, TF, DF, OF, RF and AC.

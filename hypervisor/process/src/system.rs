@@ -1,20 +1,16 @@
 //! The table of trusted threads, and the hypercalls that attach, run and end them.
 
+use crate::net::passing::Passed;
+use crate::prelude::*;
 use crate::process::{Process, Program};
 use crate::processor::Processor;
-use crate::thread::Thread;
-use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
-use alloc::rc::Rc;
-use alloc::vec::Vec;
-use core::cell::{OnceCell, RefCell};
+use alloc::collections::{BTreeMap, VecDeque};
+use core::cell::OnceCell;
 use core::pin::Pin;
 use core::task::{Context, Waker};
 use postern_abi::bundle::Bundle;
 use postern_abi::hypercall::Error;
 use postern_abi::lane::{self, MAX_THREADS, Stop};
-use postern_base::errno::{EAGAIN, Result};
-use postern_base::frame;
 use postern_base::window::Window;
 use postern_config::Trust;
 use postern_relay::Relay;
@@ -34,6 +30,8 @@ pub struct System {
     pub(crate) processor: Box<dyn Processor>,
     /// The guest-physical address of the page that the vDSO reads the time from.
     pub(crate) clock: OnceCell<u64>,
+    /// The latest first.
+    pub(crate) passed: RefCell<VecDeque<Passed>>,
     programs: Vec<Program>,
     slots: RefCell<BTreeMap<usize, Slot>>,
 }
@@ -46,8 +44,8 @@ impl System {
         processor: Box<dyn Processor>,
     ) -> Self {
         let programs = bundle.programs.iter().filter_map(|it| Program::new(&bundle, it, trust));
-        let (programs, (clock, slots)) = (programs.collect(), Default::default());
-        Self { bundle, relay, processor, clock, programs, slots }
+        let (programs, (clock, passed, slots)) = (programs.collect(), Default::default());
+        Self { bundle, relay, processor, clock, passed, programs, slots }
     }
 
     /// Takes the guest-physical address of the compute VM's ring.
@@ -117,6 +115,7 @@ impl System {
         thread.memory().forget_guest_pages();
         let is_alive = life.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending();
         self.processor.unload(&mut thread.context.borrow_mut());
+        thread.show_held_lock();
         let mut life = is_alive.then_some(life);
         // A thread that has just ended has no slot, and its life is dropped here.
         self.with_slot(handle, |slot| slot.life = life.take()).ok();
@@ -129,6 +128,9 @@ impl System {
         // Dropping a life may end other threads, so the table must be free by then.
         let slot = self.slots.borrow_mut().remove(&lane::slot(handle));
         drop(slot);
+        let has_receiver =
+            |it: &Passed| !self.find(|to| it.can_reach(to.process.family.get())).is_empty();
+        self.passed.borrow_mut().retain(has_receiver);
         Ok(())
     }
 

@@ -2,19 +2,18 @@
 
 use crate::calls::futex::Waiter;
 use crate::calls::signal::Signals;
-use crate::descriptors::{Description, Descriptors};
-use crate::lane::{Lane, RESTART};
+use crate::descriptors::Descriptors;
+use crate::lane::Lane;
 use crate::memory::{Access, Fault, Memory};
+use crate::prelude::*;
 use crate::process::{Process, Program};
 use crate::processor::{Context, Exit};
 use crate::system::System;
-use alloc::boxed::Box;
-use alloc::rc::{Rc, Weak};
-use core::cell::{Cell, RefCell, RefMut};
-use linux_raw_sys::general::*;
+use alloc::rc::Weak;
+use core::cell::RefMut;
 use postern_abi::lane::{Op, Stop};
 use postern_base::counters::{self, Counter};
-use postern_base::errno::{self, EFAULT, EPERM, Result};
+use postern_base::errno::{self};
 
 const SYSCALL: [u8; 2] = [0x0f, 0x05];
 const INVALID_OPCODE: u8 = 6;
@@ -43,6 +42,8 @@ pub struct Thread {
     pub id: Cell<u32>,
     /// Cleared, and woken as a futex, when it exits.
     pub clear_id: Cell<u64>,
+    /// The address of the C library's list of robust locks, or 0.
+    pub robust_list: Cell<u64>,
     pub waiter: Cell<Option<Waiter>>,
     pub signals: Signals,
 }
@@ -50,10 +51,22 @@ pub struct Thread {
 impl Thread {
     pub fn new(system: &'static System, handle: u64, process: Rc<Process>) -> Result<Self> {
         let context = RefCell::new(Context::new()?);
-        let (birth, id, clear_id, waiter, signals) = Default::default();
+        let (birth, id, clear_id, robust_list, waiter, signals) = Default::default();
         counters::add(Counter::Threads, 1);
         let lane = Lane::new();
-        Ok(Self { system, handle, process, lane, context, birth, id, clear_id, waiter, signals })
+        Ok(Self {
+            system,
+            handle,
+            process,
+            lane,
+            context,
+            birth,
+            id,
+            clear_id,
+            robust_list,
+            waiter,
+            signals,
+        })
     }
 
     pub fn memory(&self) -> RefMut<Memory> {
@@ -161,6 +174,7 @@ impl Thread {
         let outcome = self.memory().fault(address, Access::of_page_fault(error_code));
         let (signal, code) = match outcome {
             Ok(()) => return,
+            Err(Fault::Unmapped) if self.grow_stack(address).await.is_some() => return,
             Err(Fault::Unmapped) => (SIGSEGV, SEGV_MAPERR),
             Err(Fault::Forbidden) => (SIGSEGV, SEGV_ACCERR),
             Err(Fault::Absent) if self.bring_page().await => return,
@@ -175,6 +189,7 @@ impl Thread {
 
     /// Ends the whole process at once, whatever the twin goes on to do.
     pub async fn exit_group(&self, status: u64) -> ! {
+        Box::pin(self.abandon_locks()).await;
         self.system.end_process(&self.process);
         loop {
             self.lane.step(__NR_exit_group, &[status], 0).await.ok();

@@ -1,12 +1,11 @@
 //! The comm VM's access to stores, by hypercall or through a pocket: only to the spans of a request
 //! in flight.
 
+use crate::prelude::*;
 use crate::request::Request;
-use crate::{Extent, Relay, Ring, Side};
-use core::mem::offset_of;
+use crate::{Ring, Side};
 use postern_abi::hypercall::Error;
-use postern_abi::ring::{Entry, Header, INPUT_POCKET, OUTPUT_POCKET, POCKET_SIZE, POCKETED};
-use postern_base::refuse;
+use postern_abi::ring::{Header, INPUT_POCKET, OUTPUT_POCKET, POCKET_SIZE, POCKETED};
 use postern_base::window::Window;
 
 impl Relay {

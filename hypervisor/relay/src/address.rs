@@ -1,17 +1,14 @@
 //! Reads a `sockaddr` exactly as Linux will, so that a rule is checked against the real peer.
 
-use core::net::{IpAddr, SocketAddr};
+use crate::prelude::*;
 use linux_raw_sys::net::{AF_INET, AF_INET6};
-use postern_abi::ring::{Envelope, MAX_ADDRESS};
-use postern_base::errno::{EAFNOSUPPORT, EINVAL, Result, require};
-use postern_base::frame::{after, first};
 use zerocopy::FromZeros;
 
 const IPV4_LENGTH: usize = 16;
 /// Linux accepts `sockaddr_in6` without its scope.
 const IPV6_LENGTH: usize = 24;
 
-fn field<const N: usize>(bytes: &[u8], offset: usize) -> Result<[u8; N]> {
+pub fn field<const N: usize>(bytes: &[u8], offset: usize) -> Result<[u8; N]> {
     after(bytes, offset).first_chunk().copied().ok_or(EINVAL)
 }
 

@@ -1,21 +1,17 @@
 //! The way back: what the comm VM says is checked against what it was asked.
 
-use crate::request::{Call, Request, Saved};
+use crate::prelude::*;
+use crate::request::{Request, Saved};
 use crate::rules::address_in;
-use crate::socket::{Kind, Phase, Socket};
-use crate::{Extent, Relay, SocketId, control, options};
-use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDHUP};
+use crate::{control, options};
+use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLPRI, POLLRDHUP};
 use linux_raw_sys::net::{MSG_PEEK, MSG_TRUNC};
-use postern_abi::ring::{Entry, Envelope, MAX_ADDRESS, Op};
-use postern_base::errno::{self, *};
-use postern_base::frame::first;
-use postern_base::refuse;
-use postern_config::Trust;
+use postern_base::errno::{self};
 
 const ENVELOPE: usize = size_of::<Envelope>();
 const SHUT_RD: i32 = 0;
 /// The `POLL*` bits that are taken from the comm VM. The compute kernel gets to see them.
-const READY_BITS: u16 = (POLLIN | POLLOUT | POLLERR | POLLHUP | POLLRDHUP) as u16;
+const READY_BITS: u16 = (POLLIN | POLLPRI | POLLOUT | POLLERR | POLLHUP | POLLRDHUP) as u16;
 
 fn length(extent: &Option<Extent>) -> usize {
     extent.as_ref().map_or(0, Extent::length)
@@ -27,6 +23,7 @@ impl Request {
         let Call { op, args: [flags, control_room, _], input, output, .. } = &mut self.call;
         let most = match op {
             Op::Accept | Op::Name | Op::GetOption | Op::Read | Op::Resolve => length(output),
+            Op::Interfaces => length(output),
             Op::Receive if *flags as u32 & MSG_TRUNC != 0 => u16::MAX.into(),
             Op::Receive => length(output).saturating_sub(ENVELOPE),
             Op::Send => length(input).saturating_sub(ENVELOPE),
@@ -139,14 +136,15 @@ impl Relay {
             (Op::Write, _, Some(stream)) => stream.depart(call.input.take(), result),
             _ if socket.phase == Phase::Closing => {}
             (Op::Shutdown, Ok(_), Some(stream)) if first_arg != SHUT_RD => stream.shut(),
+            (Op::SetOption, Ok(_), _) => socket.windows.note_option(call),
             (Op::Bind, Ok(_), _) => socket.port = call.named()?.port(),
             (Op::Listen, Ok(_), _) => socket.phase = Phase::Listening,
             (Op::Connect, Ok(_) | Err(EINPROGRESS), _) => socket.note_connect(call, result.is_ok()),
             (Op::Accept, Ok(count), _) => {
-                let (id, port) = (call.accepted(), socket.port);
+                let (id, port, windows) = (call.accepted(), socket.port, socket.windows);
                 let accepted =
                     self.socket(id).ok().filter(|it| it.kind == Kind::Tcp).ok_or(EBADF)?;
-                (accepted.port, accepted.is_accepted) = (port, true);
+                (accepted.port, accepted.windows, accepted.is_accepted) = (port, windows, true);
                 accepted.peer = address_in(&call.output, count as usize).ok();
                 accepted.stream.get_or_insert_default();
                 self.update(id, None, false);

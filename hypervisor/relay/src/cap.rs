@@ -1,11 +1,6 @@
 //! `send:SIZE`: all that a program makes the comm VM see is charged to it, for the whole boot.
 
-use crate::request::Call;
-use crate::{Extent, Relay};
-use postern_abi::ring::{Envelope, Op};
-use postern_base::errno::{EACCES, Result};
-use postern_base::refuse;
-use postern_config::Trust;
+use crate::prelude::*;
 
 /// For any call, since its operation, arguments and lengths can spell nearly this many bytes.
 const CALL_COST: usize = 16;

@@ -1,7 +1,6 @@
 //! Walks the control messages of `sendmsg` and `recvmsg`.
 
-use postern_base::errno::{EINVAL, Result};
-use postern_base::frame::after;
+use crate::prelude::*;
 use zerocopy::FromBytes;
 
 #[derive(FromBytes)]

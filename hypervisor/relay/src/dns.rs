@@ -1,10 +1,10 @@
 //! The little of DNS (RFC 1035) that the hypervisor speaks: it reads a program's question, and
 //! writes the reply. No DNS message passes through it in either direction.
 
+use crate::prelude::*;
 use alloc::{string::String, vec::Vec};
-use core::net::{IpAddr, Ipv6Addr};
+use core::net::Ipv6Addr;
 use postern_abi::ring::Address;
-use postern_base::errno::{EACCES, ENOENT, Result};
 use zerocopy::byteorder::network_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 

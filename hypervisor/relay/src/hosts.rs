@@ -2,11 +2,11 @@
 //!
 //! An address outlasts its lifetime in DNS, since programs keep addresses for longer than that.
 
+use crate::prelude::*;
 use alloc::collections::VecDeque;
 use alloc::sync::Arc;
-use core::net::{IpAddr, Ipv6Addr};
+use core::net::Ipv6Addr;
 use postern_abi::ring::Address;
-use postern_config::Policy;
 
 /// Beyond this many, the address that was given longest ago is forgotten.
 const MAX_ENTRIES: usize = 1024;

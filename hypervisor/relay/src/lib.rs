@@ -20,6 +20,7 @@ pub mod dns;
 mod hosts;
 mod lookup;
 mod options;
+mod prelude;
 mod request;
 mod ring;
 mod rules;
@@ -37,10 +38,9 @@ pub use rules::MSG_FASTOPEN;
 pub use socket::{Kind, SocketId};
 pub use store::{Extent, Store};
 
+use crate::prelude::*;
 use alloc::{boxed::Box, collections::BTreeMap, string::String};
 use postern_abi::hypercall::Error;
-use postern_base::errno::ENETDOWN;
-use postern_base::refuse;
 
 /// One of the two VMs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

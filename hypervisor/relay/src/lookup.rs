@@ -4,18 +4,13 @@
 //! own. So the query's ID, type and spelling, and the options and port of the program's socket,
 //! have no effect on what leaves.
 
+use crate::address;
 use crate::cap::PACKET_COST;
 use crate::dns::Query;
-use crate::request::Call;
-use crate::{Extent, Relay, SocketId, address};
+use crate::prelude::*;
 use alloc::vec::Vec;
-use core::mem::offset_of;
 use linux_raw_sys::net::{MSG_PEEK, MSG_TRUNC};
-use postern_abi::ring::{Address, Envelope, MAX_ADDRESS, MAX_ADDRESSES, MAX_LOOKUPS, Op};
-use postern_base::errno::*;
-use postern_base::frame::first;
-use postern_base::refuse;
-use postern_config::Trust;
+use postern_abi::ring::{Address, MAX_ADDRESSES, MAX_LOOKUPS};
 use zerocopy::{FromBytes, IntoBytes};
 
 const ENVELOPE: usize = size_of::<Envelope>();

@@ -5,16 +5,11 @@
 //! out as requests are forwarded, and count nothing but what it has been sent.
 
 use crate::access::fill_pocket;
+use crate::prelude::*;
 use crate::rules::address_in;
-use crate::socket::{Kind, Phase};
-use crate::{Extent, Relay, SocketId};
 use alloc::boxed::Box;
-use core::net::SocketAddr;
-use postern_abi::ring::{Entry, MAX_SOCKETS, Op, POCKETED};
-use postern_base::counters::{self, Counter};
-use postern_base::errno::{self, *};
-use postern_base::refuse;
-use postern_config::Trust;
+use postern_abi::ring::{MAX_SOCKETS, POCKETED};
+use postern_base::errno::{self};
 
 /// A call on a remote socket, with the arguments that `ring::Op` lists.
 pub struct Call {

@@ -1,13 +1,12 @@
 //! The hypervisor's end of a ring. It keeps its own indices and never reads them back.
 
+use crate::prelude::*;
 use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, LinkedList};
 use alloc::sync::Arc;
-use core::mem::offset_of;
 use core::sync::atomic::{Ordering, fence};
 use postern_abi::lane::MAX_THREADS;
-use postern_abi::ring::{self, Entry, Header, Op};
-use postern_base::counters::{self, Counter};
+use postern_abi::ring::{self, Header};
 use postern_base::window::Window;
 
 /// Each thread waits for one `Done` and each socket for one `Event`, so only a kernel that has

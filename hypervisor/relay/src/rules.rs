@@ -1,17 +1,10 @@
 //! Holds each call to the rule of the program that makes it (G5).
 
 use crate::hosts::Hosts;
-use crate::request::Call;
-use crate::socket::{Kind, Phase, Socket};
-use crate::{Extent, address, control, options};
-use core::net::SocketAddr;
+use crate::prelude::*;
+use crate::{address, control, options};
 use linux_raw_sys::net::*;
 use linux_raw_sys::netlink::{RTM_GETADDR, RTM_GETLINK, RTM_GETROUTE};
-use postern_abi::ring::{Envelope, MAX_ADDRESS, Op};
-use postern_base::errno::*;
-use postern_base::frame::{after, first};
-use postern_base::refuse;
-use postern_config::{Policy, Trust};
 
 /// Would connect on the side, so it is refused.
 pub const MSG_FASTOPEN: u32 = 0x2000_0000;
@@ -60,10 +53,7 @@ impl Socket {
                 refuse!("{} listening on port {}: no rule allows it", caller.path, self.port);
                 Err(EACCES)
             }
-            Op::SetOption if !options::may_set(first_arg, second_arg) => {
-                refuse!("{} socket option {second_arg} of level {first_arg}", caller.path);
-                Err(EACCES)
-            }
+            Op::SetOption => check_option(caller, first_arg, second_arg, call),
             Op::Send => {
                 require(first_arg & MSG_FASTOPEN == 0, EOPNOTSUPP)?;
                 call.args = [(first_arg & SEND_FLAGS) as i32, 0, 0];
@@ -138,6 +128,22 @@ impl Socket {
         self.heard.truncate(MAX_HEARD - 1);
         self.heard.push_front(peer);
         true
+    }
+}
+
+fn check_option(caller: &Trust, level: u32, name: u32, call: &Call) -> Result<()> {
+    let value = call.input.as_ref().map_or([0; 8 + MAX_ADDRESS], |input| input.get(0));
+    match options::group(level, name, &value).transpose()? {
+        Some(group) if !caller.policy.allows_address(group) => {
+            refuse!("{} the multicast group {group}: no rule allows it", caller.path);
+            Err(EACCES)
+        }
+        // Programs go on without an option that Linux does not know.
+        None if !options::may_set(level, name) => {
+            refuse!("{} socket option {name} of level {level}", caller.path);
+            Err(ENOPROTOOPT)
+        }
+        _ => Ok(()),
     }
 }
 

@@ -4,16 +4,9 @@
 //! So a call is made independent of the socket's state as it is saved, or is checked again later.
 
 use crate::hosts::Hosts;
-use crate::request::Call;
-use crate::socket::{Kind, Phase, Socket};
-use crate::{Extent, Relay, SocketId, address, options};
-use core::net::SocketAddr;
+use crate::prelude::*;
+use crate::{address, options};
 use linux_raw_sys::net::MSG_MORE;
-use postern_abi::ring::{Envelope, Op};
-use postern_base::errno::*;
-use postern_base::frame::first;
-use postern_base::refuse;
-use postern_config::{Policy, Trust};
 use zerocopy::IntoBytes;
 
 impl Socket {

@@ -3,17 +3,13 @@
 //! Some belong to lookups. The others would find a socket that is not ready: the compute kernel
 //! can wake a program at will, and could otherwise spell a secret in the count of its retries.
 
-use crate::request::Call;
-use crate::socket::{Kind, Phase, Socket};
+use crate::address;
+use crate::prelude::*;
 use crate::stream::Stream;
-use crate::{Relay, address};
 use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLOUT};
 use linux_raw_sys::ioctl::FIONREAD;
 use linux_raw_sys::net::{SO_ERROR, SOL_SOCKET};
-use postern_abi::ring::{Envelope, Op};
-use postern_base::errno::*;
-use postern_base::frame::first;
-use postern_config::{Policy, Trust, is_forwarder};
+use postern_config::is_forwarder;
 
 /// Makes `bytes` the output of a call, and returns how many fit.
 fn give(call: &mut Call, bytes: &[u8]) -> Result<Option<u64>> {

@@ -1,22 +1,17 @@
 //! What the hypervisor knows about a remote socket, from its creation to its end.
 
-use crate::request::Call;
+use crate::prelude::*;
 use crate::status::Usage;
-use crate::stream::Stream;
-use crate::{Extent, Relay, Ring, Store};
+use crate::stream::{Stream, Windows};
+use crate::{Ring, Store};
 use alloc::collections::VecDeque;
 use alloc::{sync::Arc, vec::Vec};
-use core::net::SocketAddr;
 use linux_raw_sys::general::{
     POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDNORM, POLLWRBAND, POLLWRNORM,
 };
 use linux_raw_sys::net::*;
 use linux_raw_sys::netlink::NETLINK_ROUTE;
-use postern_abi::ring::{MAX_ADDRESS, MAX_SOCKETS, Op};
-use postern_base::counters::{self, Counter};
-use postern_base::errno::*;
-use postern_base::refuse;
-use postern_config::Trust;
+use postern_abi::ring::MAX_SOCKETS;
 
 /// What the hypervisor and the compute VM know a remote socket by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -102,13 +97,14 @@ pub(crate) struct Socket {
     pub heard: VecDeque<SocketAddr>,
     /// Present once a TCP socket is connected.
     pub stream: Option<Stream>,
+    pub windows: Windows,
     pub usage: Usage,
 }
 
 impl Socket {
     fn readiness(&self) -> u16 {
         if let Some(stream) = &self.stream {
-            return stream.readiness(&self.store);
+            return stream.readiness(self);
         }
         let mut ready = u32::from(self.ready);
         if ready & POLLIN != 0 || !self.replies.is_empty() {
@@ -176,6 +172,7 @@ impl Relay {
             partial_query: Vec::new(),
             heard: VecDeque::new(),
             stream: None,
+            windows: Windows::default(),
             usage: Usage::default(),
         };
         self.sockets.insert(id, socket);

@@ -1,10 +1,7 @@
 //! Describes the remote sockets, for `postern status`. No decision depends on anything here.
 
-use crate::socket::{Kind, Phase};
-use crate::{Relay, SocketId};
-use core::net::IpAddr;
+use crate::prelude::*;
 use postern_abi::status::{self, Protocol, State};
-use postern_base::counters::{self, Counter};
 
 /// Who made a socket, and how much it has carried.
 #[derive(Default)]

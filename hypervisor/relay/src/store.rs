@@ -3,11 +3,11 @@
 //! A store is a range of offsets. Only bytes that were written have pages behind them, so room
 //! set aside for an idle socket costs nothing.
 
+use crate::prelude::*;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
-use postern_abi::ring::{Envelope, MAX_PAYLOAD, Span};
-use postern_base::errno::{EMSGSIZE, ENOBUFS, Result, require};
+use postern_abi::ring::{MAX_PAYLOAD, Span};
 use postern_base::frame::{self, Frame, PAGE_SIZE, Piece};
 use zerocopy::{FromBytes, IntoBytes};
 

@@ -3,19 +3,49 @@
 //! A send or receive here costs its own exit and no other. As in TCP itself, an error that comes
 //! after a send has returned is reported by a later call.
 
-use crate::request::Call;
-use crate::socket::Phase;
-use crate::{Extent, Relay, SocketId, Store};
+use crate::Store;
+use crate::prelude::*;
 use alloc::collections::VecDeque;
 use core::ops::Range;
 use linux_raw_sys::general::*;
-use postern_abi::ring::{MAX_PAYLOAD, Op};
-use postern_base::counters::{self, Counter};
-use postern_base::errno::*;
-use postern_config::Trust;
+use linux_raw_sys::net::{SO_RCVBUF, SO_SNDBUF, SOL_SOCKET};
+use postern_abi::ring::MAX_PAYLOAD;
+use postern_base::frame::PAGE_SIZE;
 
-/// Pages that one stream may hold in each direction, but for one last request.
+/// The most pages that one stream may hold in each direction, but for one last request.
 const WINDOW_PAGES: usize = 256;
+
+/// How many pages a socket may hold each way. A program that sets a small buffer gets no more than
+/// that again here, so that it feels its peer's pace.
+#[derive(Clone, Copy)]
+pub(crate) struct Windows {
+    send: usize,
+    receive: usize,
+}
+
+impl Default for Windows {
+    fn default() -> Self {
+        Self { send: WINDOW_PAGES, receive: WINDOW_PAGES }
+    }
+}
+
+impl Windows {
+    /// Takes a `SetOption` that has succeeded.
+    pub fn note_option(&mut self, call: &Call) {
+        let bytes: u32 = call.input.as_ref().map_or(0, |input| input.get(0));
+        let pages = (bytes as usize / PAGE_SIZE).clamp(1, WINDOW_PAGES);
+        match call.args.map(|arg| arg as u32) {
+            [SOL_SOCKET, SO_SNDBUF, _] => self.send = pages,
+            [SOL_SOCKET, SO_RCVBUF, _] => self.receive = pages,
+            _ => {}
+        }
+    }
+}
+
+/// The most bytes of one request, in a window of this many pages.
+fn piece_size(window: usize) -> usize {
+    (window * PAGE_SIZE).min(MAX_PAYLOAD as usize)
+}
 
 #[derive(Default)]
 pub(crate) struct Stream {
@@ -28,6 +58,10 @@ pub(crate) struct Stream {
     outbox_pages: usize,
     /// Nothing more will arrive.
     has_ended: bool,
+    /// Reading ahead has stopped at urgent data, which Linux drops once a read has passed it.
+    is_at_mark: bool,
+    /// The program has read up to that mark and wants more.
+    passes_mark: bool,
     /// Nothing more can be sent.
     is_shut: bool,
     /// A thread is spinning for the next bytes, so the compute VM need not hear of them.
@@ -63,11 +97,13 @@ impl Stream {
         !self.inbox.is_empty() || self.has_ended
     }
 
-    pub fn readiness(&self, store: &Store) -> u16 {
+    pub fn readiness(&self, socket: &Socket) -> u16 {
+        let is_told = |event| u32::from(socket.ready) & event != 0;
         // A writer is woken at half the window, so that it finds room for more than one request.
-        let is_writable = has_room(self.outbox_pages, WINDOW_PAGES / 2, store);
+        let is_writable = has_room(self.outbox_pages, socket.windows.send / 2, &socket.store);
         let bits = [
-            (self.is_readable(), POLLIN | POLLRDNORM),
+            (self.is_readable() || self.is_at_mark && is_told(POLLIN), POLLIN | POLLRDNORM),
+            (is_told(POLLPRI), POLLPRI),
             (is_writable || self.is_shut, POLLOUT | POLLWRNORM),
             (self.has_ended, POLLRDHUP),
             (self.has_ended && self.is_shut, POLLHUP),
@@ -78,8 +114,9 @@ impl Stream {
 
     /// Takes the answer to a `Read`.
     pub fn arrive(&mut self, extent: Option<Extent>, result: Result<u64>) {
-        self.reading = None;
+        (self.reading, self.passes_mark) = (None, false);
         match (extent, result) {
+            (_, Err(EAGAIN)) => self.is_at_mark = true,
             (_, Err(errno)) => self.reset(errno),
             (Some(extent), Ok(count @ 1..)) => {
                 self.inbox_pages += extent.pages();
@@ -142,12 +179,12 @@ impl Relay {
     fn with_stream<T>(
         &mut self,
         id: SocketId,
-        action: impl FnOnce(&mut Stream, &Store) -> Result<T>,
+        action: impl FnOnce(&mut Stream, &Store, Windows) -> Result<T>,
     ) -> Result<T> {
         let socket = self.sockets.get_mut(&id).ok_or(EBADF)?;
         let stream = socket.stream.as_mut().ok_or(ENOTCONN)?;
         stream.is_watched = false;
-        let result = action(stream, &socket.store);
+        let result = action(stream, &socket.store, socket.windows);
         socket.publish(id, &mut self.compute, false);
         self.read_ahead(id);
         self.flush();
@@ -159,10 +196,11 @@ impl Relay {
         let Ok(socket) = self.socket(id) else { return };
         let Some(stream) = &mut socket.stream else { return };
         let is_wanted = !stream.has_ended && !stream.is_local && socket.phase != Phase::Closing;
-        let has_room = has_room(stream.inbox_pages, WINDOW_PAGES, &socket.store);
-        if is_wanted && has_room && stream.reading.is_none() {
-            let output = socket.store.reserve(MAX_PAYLOAD as usize).ok();
-            let tag = self.forward(Call { output, ..Call::new(Op::Read, id) }, None);
+        let has_room = has_room(stream.inbox_pages, socket.windows.receive, &socket.store);
+        if is_wanted && has_room && stream.reading.is_none() && !stream.is_at_mark {
+            let output = socket.store.reserve(piece_size(socket.windows.receive)).ok();
+            let args = [stream.passes_mark.into(), 0, 0];
+            let tag = self.forward(Call { args, output, ..Call::new(Op::Read, id) }, None);
             let stream = self.sockets.get_mut(&id).and_then(|socket| socket.stream.as_mut());
             stream.into_iter().for_each(|stream| stream.reading = tag);
         }
@@ -181,8 +219,9 @@ impl Relay {
         is_peek: bool,
         sink: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<usize> {
-        self.with_stream(id, |stream, _| {
+        self.with_stream(id, |stream, _, _| {
             if stream.inbox.is_empty() {
+                stream.passes_mark |= core::mem::take(&mut stream.is_at_mark);
                 require(stream.has_ended, EAGAIN)?;
                 return stream.error.take().map_or(Ok(0), Err);
             }
@@ -196,16 +235,21 @@ impl Relay {
     /// Whether [`Self::write`] may be called: `EAGAIN` while the window is full. A call that
     /// has already sent bytes reports those, so only its first piece takes a pending error.
     pub fn may_write(&mut self, id: SocketId, is_first: bool) -> Result<()> {
-        self.with_stream(id, |stream, store| {
+        self.with_stream(id, |stream, store, windows| {
             stream.error.take_if(|_| is_first).map_or(Ok(()), Err)?;
             require(!stream.is_shut, EPIPE)?;
-            require(has_room(stream.outbox_pages, WINDOW_PAGES, store), EAGAIN)?;
+            require(has_room(stream.outbox_pages, windows.send, store), EAGAIN)?;
             counters::add(Counter::StreamCalls, is_first.into());
             Ok(())
         })
     }
 
-    /// Sends an extent of at most `MAX_PAYLOAD` bytes.
+    /// The most bytes for one [`Self::write`].
+    pub fn piece_size(&self, id: SocketId) -> usize {
+        piece_size(self.sockets.get(&id).map_or(1, |socket| socket.windows.send))
+    }
+
+    /// Sends an extent.
     pub fn write(&mut self, caller: &Trust, id: SocketId, extent: Extent) -> Result<()> {
         self.check_stream(caller, id)?;
         let result = if self.socket(id)?.is_for_lookups(&caller.policy) {
@@ -214,7 +258,7 @@ impl Relay {
         } else {
             self.write_behind(caller, id, extent)
         };
-        self.with_stream(id, |_, _| result)
+        self.with_stream(id, |_, _, _| result)
     }
 
     pub(crate) fn write_behind(
@@ -233,11 +277,11 @@ impl Relay {
 
     /// `FIONREAD`.
     pub fn unread(&mut self, id: SocketId) -> Result<usize> {
-        self.with_stream(id, |stream, _| Ok(stream.inbox.iter().map(|(_, it)| it.len()).sum()))
+        self.with_stream(id, |stream, _, _| Ok(stream.inbox.iter().map(|(_, it)| it.len()).sum()))
     }
 
     /// `SO_ERROR`.
     pub fn take_error(&mut self, id: SocketId) -> Result<Option<Errno>> {
-        self.with_stream(id, |stream, _| Ok(stream.error.take()))
+        self.with_stream(id, |stream, _, _| Ok(stream.error.take()))
     }
 }

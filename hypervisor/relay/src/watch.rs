@@ -1,9 +1,9 @@
 //! While a thread spins for a stream's next bytes, its core takes the comm VM's answers, so that
 //! the comm VM need not exit to hand them over. They pass the same checks as after a kick.
 
-use crate::{Relay, Ring, Side, SocketId};
+use crate::prelude::*;
+use crate::{Ring, Side};
 use core::cell::Cell;
-use core::mem::offset_of;
 use core::sync::atomic::{Ordering, fence};
 use postern_abi::ring::Header;
 

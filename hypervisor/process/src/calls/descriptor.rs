@@ -1,18 +1,14 @@
 //! Calls that copy, close or control descriptors, which the hypervisor's table must follow.
 
 use super::local::{Arg, Arg::*, Returns, Size::*};
-use crate::descriptors::{Description, MAX_DESCRIPTOR, OpenFile};
-use crate::lane::forged;
-use crate::thread::Thread;
-use linux_raw_sys::general::*;
+use crate::descriptors::{MAX_DESCRIPTOR, OpenFile};
+use crate::net::interfaces::asks_of_interfaces;
+use crate::prelude::*;
 use linux_raw_sys::ioctl::*;
-use postern_base::errno::*;
-use postern_base::frame;
 
 const FLOCK: usize = 32;
 const TERMIOS: usize = 36;
 const TERMIOS2: usize = 44;
-const IFREQ: usize = 40;
 const SIOCOUTQNSD: u32 = 0x894b;
 
 impl Thread {
@@ -79,6 +75,11 @@ impl Thread {
                 return self.set_close_on_exec(descriptor, value as u32 & FD_CLOEXEC != 0).await;
             }
             (_, Description::Sealed(open)) => return self.control_sealed(open, args),
+            (F_GET_SEALS, Description::Memory(file)) => return Ok(file.pages.seals.get().into()),
+            (F_ADD_SEALS, Description::Memory(file)) => return self.add_seals(file, value as u32),
+            (F_SETFL, Description::Memory(_)) if value as u32 & O_APPEND != 0 => {
+                return Err(EINVAL);
+            }
             (F_GETFD, _) => return self.lane.step(__NR_fcntl, &args[..2], FD_CLOEXEC.into()).await,
             (F_SETFL, Description::Remote(socket)) => {
                 socket.is_nonblocking.set(value as u32 & O_NONBLOCK != 0);
@@ -89,7 +90,7 @@ impl Thread {
                     (O_RDWR | if socket.is_nonblocking.get() { O_NONBLOCK } else { 0 }).into()
                 );
             }
-            (F_GETFL | F_GETSIG | F_GETLEASE | F_GETPIPE_SZ | F_GET_SEALS, _) => Unused,
+            (F_GETFL | F_GETOWN | F_GETSIG | F_GETLEASE | F_GETPIPE_SZ | F_GET_SEALS, _) => Unused,
             (
                 F_SETFL | F_SETOWN | F_SETSIG | F_SETLEASE | F_SETPIPE_SZ | F_ADD_SEALS | F_NOTIFY,
                 _,
@@ -171,7 +172,9 @@ impl Thread {
             (TCSETS2 | TCSETSW2 | TCSETSF2, _) => In(Fixed(TERMIOS2)),
             (TIOCGWINSZ, _) => Out(Fixed(8)),
             (TIOCSWINSZ, _) => In(Fixed(8)),
-            (SIOCGIFINDEX | SIOCGIFNAME, _) => InOut(Fixed(IFREQ)),
+            (request, _) if asks_of_interfaces(request) => {
+                return Box::pin(self.query_interfaces(request, value)).await;
+            }
             _ => return Err(ENOTTY),
         };
         self.control(__NR_ioctl, args, arg, Returns::Zero).await

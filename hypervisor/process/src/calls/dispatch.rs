@@ -1,13 +1,10 @@
 //! Where each system call goes.
 
-#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
-
 use super::spawn::VFORK;
 use super::view::HERE;
-use crate::buffers::Buffers;
-use crate::thread::Thread;
-use linux_raw_sys::general::*;
-use postern_base::errno::{EINVAL, ENOSYS, Result};
+use crate::prelude::*;
+
+const RANDOM_FLAGS: u32 = GRND_NONBLOCK | GRND_RANDOM | GRND_INSECURE;
 
 /// Whether a program can learn by this call that the descriptor in its first argument is open.
 fn uses_descriptor(number: u32) -> bool {
@@ -40,11 +37,13 @@ impl Thread {
             __NR_munmap => self.release_files(self.munmap(a, b)).await,
             __NR_msync => self.msync(a, b, c as u32).await,
             __NR_mprotect => self.mprotect(a, b, c),
-            __NR_mremap => self.release_files(self.mremap([a, b, c, d]).await).await,
+            __NR_mremap => self.release_files(self.mremap(args).await).await,
             __NR_madvise => self.madvise(a, b, c),
-            // Private memory is never swapped out.
-            __NR_mlock | __NR_mlock2 | __NR_munlock | __NR_mlockall | __NR_munlockall => Ok(0),
-            __NR_getrandom => self.read_random(Buffers::one(a, b)),
+            __NR_mlock | __NR_mlock2 | __NR_munlock => self.lock_pages(a, b),
+            __NR_mlockall | __NR_munlockall => Ok(0),
+            __NR_getrandom if c as u32 & !RANDOM_FLAGS != 0 => Err(EINVAL),
+            __NR_getrandom => self.read_random(Buffers::one(a, b)).await,
+            __NR_set_robust_list => self.set_robust_list(a, b),
             __NR_arch_prctl => self.arch_prctl(a, b),
             __NR_getpid => Ok(self.process.id.get().into()),
             __NR_gettid => Ok(self.id.get().into()),
@@ -55,6 +54,7 @@ impl Thread {
             __NR_sigaltstack => self.sigaltstack(a, b),
 
             // Kept by the hypervisor, with the twin's help.
+            __NR_rt_sigaction | __NR_rt_sigprocmask if d != size_of::<u64>() as u64 => Err(EINVAL),
             __NR_rt_sigaction => self.sigaction(a, b, c).await,
             __NR_rt_sigprocmask => self.sigprocmask(a, b, c).await,
             __NR_rt_sigreturn => self.sigreturn().await,
@@ -70,6 +70,7 @@ impl Thread {
             __NR_execve => self.execve(a, b, c).await,
             __NR_exit => self.exit(a).await,
             __NR_exit_group => self.exit_group(a).await,
+            __NR_memfd_create => self.memfd_create(args).await,
             __NR_epoll_ctl => self.epoll_ctl(a, b, c, d).await,
             __NR_epoll_wait => self.epoll_wait(__NR_epoll_pwait, [a, b, c, d, 0]).await,
             __NR_epoll_pwait | __NR_epoll_pwait2 => self.epoll_wait(number, [a, b, c, d, e]).await,
@@ -100,7 +101,12 @@ impl Thread {
             __NR_writev => self.write(a, vector()?, None).await,
             __NR_pwrite64 => self.write(a, Buffers::one(b, c), Some(d)).await,
             __NR_pwritev => self.write(a, vector()?, Some(d)).await,
+            __NR_preadv2 | __NR_pwritev2 if f as u32 != 0 => Err(EOPNOTSUPP),
+            __NR_preadv2 => self.read(a, vector()?, Some(d).filter(|it| *it != u64::MAX)).await,
+            __NR_pwritev2 => self.write(a, vector()?, Some(d).filter(|it| *it != u64::MAX)).await,
             __NR_sendfile => self.sendfile(a, b, c, d).await,
+            __NR_copy_file_range => self.copy_file_range(args).await,
+            __NR_ftruncate | __NR_fallocate => self.resize(number, args).await,
             __NR_getdents64 => self.list(args).await,
             __NR_lseek => self.seek(a, b, c).await,
             __NR_close => self.close(a).await,
@@ -122,12 +128,12 @@ impl Thread {
             __NR_recvfrom => self.recvfrom(a, Buffers::one(b, c), d, e, f).await,
             __NR_sendmsg => self.sendmsg(a, b, c as u32).await,
             __NR_recvmsg => self.recvmsg(a, b, c as u32).await,
-            __NR_sendmmsg | __NR_recvmmsg => self.each_message(number, a, b, c, d as u32).await,
+            __NR_sendmmsg | __NR_recvmmsg => self.each_message(number, args).await,
 
             // Would give the kernel private memory or let it move bytes unseen. Callers fall back.
-            __NR_rseq | __NR_set_robust_list | __NR_clone3 | __NR_membarrier | __NR_openat2
-            | __NR_preadv2 | __NR_pwritev2 | __NR_copy_file_range | __NR_execveat
-            | __NR_io_setup | __NR_io_uring_setup | __NR_pidfd_open | __NR_mincore => Err(ENOSYS),
+            __NR_rseq | __NR_clone3 | __NR_membarrier | __NR_openat2 | __NR_execveat
+            | __NR_io_setup | __NR_io_uring_setup | __NR_pidfd_getfd | __NR_mincore
+            | __NR_quotactl => Err(ENOSYS),
             // The one error after which Go copies the bytes itself.
             __NR_splice => Err(EINVAL),
 

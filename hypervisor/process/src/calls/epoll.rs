@@ -1,13 +1,8 @@
 //! `epoll`, with each registration's data kept from the kernel. Remote sockets need nothing
 //! special here: the client module knows when they are ready.
 
-use crate::lane::RESTART;
-use crate::thread::Thread;
+use crate::prelude::*;
 use alloc::collections::BTreeSet;
-use linux_raw_sys::general::*;
-use postern_base::errno::*;
-use postern_base::frame;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// The most events from one wait.
 const MAX_EVENTS: u64 = 4096;

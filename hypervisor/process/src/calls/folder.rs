@@ -1,20 +1,12 @@
 //! The folders of the sealed view: listing one, and having one as the working directory.
 
-#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
-
 use super::path::Path;
 use super::possible::field;
 use super::view::{HERE, Place};
 use crate::descriptors::OpenFile;
-use crate::lane::{ANY, RESTART, zeros};
-use crate::thread::Thread;
-use alloc::vec::Vec;
-use core::mem::offset_of;
-use linux_raw_sys::general::*;
+use crate::lane::zeros;
+use crate::prelude::*;
 use postern_abi::bundle::{Kind, Node, strings};
-use postern_base::errno::*;
-use postern_base::frame::after;
-use zerocopy::IntoBytes;
 
 const NAME_OFFSET: usize = offset_of!(linux_dirent64, d_name);
 /// The longest `linux_dirent64`.

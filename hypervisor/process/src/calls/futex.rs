@@ -1,11 +1,7 @@
 //! Futexes. The words are private, so the hypervisor compares them and the twin only sleeps.
 
-use crate::lane::{ANY, RESTART};
-use crate::thread::Thread;
-use alloc::vec::Vec;
-use linux_raw_sys::general::*;
+use crate::prelude::*;
 use postern_abi::lane::{self, Op, Timeout};
-use postern_base::errno::*;
 
 #[derive(Clone, Copy)]
 pub struct Waiter {
@@ -20,6 +16,10 @@ impl Thread {
         let is_realtime = op & FUTEX_CLOCK_REALTIME != 0;
         let clock = if is_realtime { Timeout::Realtime } else { Timeout::Monotonic };
         let holds = |expected| require(self.memory().get::<u32>(address)? == expected, EAGAIN);
+        let in_twin = self.memory().shared_in_twin(address);
+        if let Some(address) = in_twin.filter(|_| op & FUTEX_PRIVATE_FLAG == 0) {
+            return self.futex_in_file(address, [op, value, value3], timeout).await;
+        }
         match op & !(FUTEX_PRIVATE_FLAG | FUTEX_CLOCK_REALTIME) {
             FUTEX_WAIT_BITSET | FUTEX_WAKE_BITSET if value3 == 0 => Err(EINVAL),
             kind @ (FUTEX_WAIT | FUTEX_WAIT_BITSET) => {
@@ -38,6 +38,27 @@ impl Thread {
                 self.wake(address, u32::MAX, value.saturating_add(timeout as u32)).await
             }
             _ => Err(ENOSYS),
+        }
+    }
+
+    /// A word of a shared file is the kernel's anyway, and unlisted programs may wait for it too.
+    async fn futex_in_file(
+        &self,
+        address: u64,
+        [op, value, bits]: [u32; 3],
+        timeout: u64,
+    ) -> Result<u64> {
+        let (timeout, most) = match op & !FUTEX_CLOCK_REALTIME {
+            FUTEX_WAIT | FUTEX_WAIT_BITSET => (self.memory().get_optional::<[u64; 2]>(timeout)?, 0),
+            FUTEX_WAKE | FUTEX_WAKE_BITSET => (None, value.max(1)),
+            _ => return Err(ENOSYS),
+        };
+        let shown = timeout.map_or(Ok(0), |it| self.lane.keep(&it).map(|it| it.address))?;
+        let bits = if matches!(op, FUTEX_WAIT | FUTEX_WAKE) { 0 } else { bits };
+        let args = [address, op.into(), value.into(), shown, 0, bits.into()];
+        match most {
+            0 => self.lane.call(__NR_futex, &args, 0).await,
+            _ => self.lane.step(__NR_futex, &args, most.into()).await,
         }
     }
 
@@ -61,8 +82,7 @@ impl Thread {
         let key = self.memory().futex_key(address);
         let waits =
             |it: &Thread| it.waiter.get().is_some_and(|it| it.key == key && it.bits & bits != 0);
-        // A file's futex has the key of others, whose waiters must not use up the wake.
-        let (most, mut slots) = (if key.0 == 0 { u32::MAX } else { most }, Vec::new());
+        let mut slots = Vec::new();
         for thread in self.system.find(waits).into_iter().take(most as usize) {
             thread.waiter.set(None);
             slots.push(lane::slot(thread.handle) as u16);
@@ -75,11 +95,12 @@ impl Thread {
         if count > 0 {
             self.lane.ask(Op::Unpark, &[slots, count], ANY).await.ok();
         }
-        Ok(count.min(most.into()))
+        Ok(count)
     }
 
     /// `exit`: ends this thread, and wakes the one that joins it.
     pub async fn exit(&self, status: u64) -> ! {
+        self.abandon_locks().await;
         let address = self.clear_id.get();
         self.memory().put_optional(address, &0u32).ok();
         let [slots, count] = self.release(address, u32::MAX, 1).unwrap_or_default();

@@ -4,14 +4,10 @@
 use super::path::Path;
 use super::possible::{field, is_possible};
 use super::readiness::{narrow_poll_set, narrow_select_set, waits_for_ever};
-use crate::buffers::Buffers;
-use crate::descriptors::{Description, MAX_DESCRIPTOR};
-use crate::lane::{Area, RESTART, forged, zeros};
-use crate::thread::Thread;
-use alloc::vec::Vec;
-use linux_raw_sys::general::{__NR_fstat, PATH_MAX};
+use crate::descriptors::MAX_DESCRIPTOR;
+use crate::lane::{Area, zeros};
+use crate::prelude::*;
 use postern_abi::lane::DATA_SIZE;
-use postern_base::errno::*;
 
 /// The size of `sockaddr_storage`.
 pub const MAX_SOCKADDR: usize = 128;
@@ -86,6 +82,8 @@ pub enum Returns {
     AtMostOrSize(usize),
     /// A new descriptor.
     Descriptor,
+    /// One that `execve` closes, whatever the flags are.
+    ClosingDescriptor,
     /// A process ID, or 0 with nothing written.
     Child,
 }
@@ -147,7 +145,7 @@ impl Thread {
             Returns::Zero => 0,
             Returns::AtMostOrSize(index) if count(&args, index) == 0 => MAX_SIZE,
             Returns::AtMost(index) | Returns::AtMostOrSize(index) => count(&args, index) as u64,
-            Returns::Descriptor | Returns::Child => MAX_DESCRIPTOR,
+            Returns::Descriptor | Returns::ClosingDescriptor | Returns::Child => MAX_DESCRIPTOR,
             Returns::Any | Returns::Ready => i32::MAX as u64,
             Returns::UpTo(most) => most,
         };
@@ -163,8 +161,9 @@ impl Thread {
             return Err(forged(format_args!("the answer to system call {number}")));
         }
         let result = match (returns, result) {
-            (Returns::Descriptor, Ok(new)) => {
-                Ok(self.descriptors().add(new, Description::Local, closes(shape, &args))?)
+            (Returns::Descriptor | Returns::ClosingDescriptor, Ok(new)) => {
+                let closes = returns == Returns::ClosingDescriptor || closes(shape, &args);
+                Ok(self.descriptors().add(new, Description::Local, closes)?)
             }
             (Returns::Ready, _) => {
                 let ready = self.narrow_sets(shape, &args, &mut outputs)?;

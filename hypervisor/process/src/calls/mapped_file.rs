@@ -1,13 +1,9 @@
 //! Mappings of the compute VM's files. The twin maps the same file, and brings in each page that is
 //! wanted. The kernel can read and change a shared mapping, as it can the file.
 
-use crate::buffers::Buffers;
-use crate::lane::ANY;
 use crate::memory::{Backing, page_range};
-use crate::thread::Thread;
-use core::ops::Range;
-use linux_raw_sys::general::*;
-use postern_base::{errno::*, frame};
+use crate::prelude::*;
+use postern_base::errno::*;
 
 impl Thread {
     /// Has the twin map a file. Returns its backing, and the twin's address.

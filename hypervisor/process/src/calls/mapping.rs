@@ -1,14 +1,13 @@
 //! `mmap` and its kin. The compute kernel hears of them only to supply a file's bytes.
 
-use crate::descriptors::Description;
-use crate::memory::{Backing, Memory, PAGE, Region, USER, page_range};
-use crate::thread::Thread;
-use alloc::rc::Rc;
-use core::ops::Range;
-use linux_raw_sys::general::*;
-use postern_base::errno::*;
+use crate::memory::{Backing, Memory, PAGE, Region, Shared, USER, page_range};
+use crate::prelude::*;
 
 const RIGHTS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
+/// Where `MAP_32BIT` mappings end.
+const LOW_END: u64 = 1 << 31;
+/// The first thread's stack has this much free space below its top.
+const MAX_STACK: u64 = 1 << 33;
 
 fn place(memory: &Memory, address: u64, length: u64, flags: u32) -> Result<Range<u64>> {
     let length = page_range(0, length)?.end;
@@ -19,25 +18,39 @@ fn place(memory: &Memory, address: u64, length: u64, flags: u32) -> Result<Range
     }
     let hint = page_range(address - address % PAGE, length).ok();
     let hint = hint.filter(|range| range.start >= USER.start && memory.is_free(range));
-    hint.map_or_else(|| memory.find_free(length), Ok)
+    let end = if flags & MAP_32BIT != 0 { LOW_END } else { memory.layout.mapping_top };
+    hint.map_or_else(|| memory.find_free_below(end, length), Ok)
 }
 
 impl Thread {
     pub async fn mmap(&self, args: [u64; 6]) -> Result<u64> {
         let [address, length, protection, flags, descriptor, offset] = args;
         let (protection, flags) = (protection as u32 & RIGHTS, flags as u32);
-        require(length > 0 && offset % PAGE == 0 && flags & MAP_TYPE != 0, EINVAL)?;
+        require(
+            length > 0
+                && offset % PAGE == 0
+                && (MAP_SHARED..=MAP_SHARED_VALIDATE).contains(&(flags & MAP_TYPE)),
+            EINVAL,
+        )?;
         require(flags & MAP_HUGETLB == 0, ENOMEM)?;
         let is_shared = flags & MAP_TYPE != MAP_PRIVATE;
         let writes_through = is_shared && protection & PROT_WRITE != 0;
+        let mut original = None;
         let (backing, offset) = match self.description(descriptor) {
-            _ if flags & MAP_ANONYMOUS != 0 && is_shared => (Backing::Shared(Rc::default()), 0),
+            _ if flags & MAP_ANONYMOUS != 0 && is_shared => {
+                (Backing::Shared { pages: Shared::new(length, 0), is_writable: true }, 0)
+            }
             _ if flags & MAP_ANONYMOUS != 0 => (Backing::Zero, 0),
             Description::Sealed(_) if writes_through => return Err(EACCES),
             Description::Sealed(open) => {
                 let bytes = self.system.bundle.padded(self.sealed_file(&open)?).ok_or(EIO)?;
                 (Backing::Sealed(bytes), offset)
             }
+            Description::Memory(file) if !is_shared && protection & PROT_WRITE != 0 => {
+                original = Some(file);
+                (Backing::Zero, offset)
+            }
+            Description::Memory(file) => (file.backing(is_shared, writes_through)?, offset),
             Description::Local if protection & PROT_EXEC != 0 => return Err(EACCES),
             Description::Local => self.map_in_twin(args).await?,
             _ => return Err(ENODEV),
@@ -48,7 +61,8 @@ impl Thread {
         let is_sealed = matches!(region.backing, Backing::Sealed(_));
         let placed = place(memory, address, length, flags).and_then(|Range { start, end }| {
             let origin = start.wrapping_sub(offset);
-            memory.map(start, Region { end, origin, ..region }).and(Ok(start))
+            memory.map(start, Region { end, origin, ..region })?;
+            original.map_or(Ok(()), |file| file.copy_to(memory, start..end, offset)).and(Ok(start))
         });
         match placed {
             Ok(start) if is_sealed => memory.anticipate(start),
@@ -72,22 +86,48 @@ impl Thread {
         Ok(0)
     }
 
-    pub async fn mremap(&self, [address, old_length, new_length, flags]: [u64; 4]) -> Result<u64> {
-        require(flags as u32 & !MREMAP_MAYMOVE == 0 && old_length > 0 && new_length > 0, EINVAL)?;
+    pub async fn mremap(
+        &self,
+        [address, old_length, new_length, flags, to, _]: [u64; 6],
+    ) -> Result<u64> {
+        const FIXED: u32 = MREMAP_MAYMOVE | MREMAP_FIXED;
+        let flags = flags as u32;
+        require(
+            matches!(flags, 0 | MREMAP_MAYMOVE | FIXED) && old_length > 0 && new_length > 0,
+            EINVAL,
+        )?;
         let (old, length) = (page_range(address, old_length)?, page_range(0, new_length)?.end);
-        self.widen_in_twin(old.clone(), length, flags).await?;
-        let memory = &mut *self.memory();
-        let end = address + length;
-        if end <= old.end {
-            return memory.unmap(end..old.end).map(|()| address);
+        let fixed = (flags == FIXED).then(|| page_range(to, length).or(Err(EINVAL))).transpose()?;
+        let is_apart = |new: &Range<u64>| new.end <= old.start || old.end <= new.start;
+        require(fixed.as_ref().is_none_or(|new| is_apart(new) && new.start >= USER.start), EINVAL)?;
+        self.widen_in_twin(old.clone(), length, (flags & MREMAP_MAYMOVE).into()).await?;
+        let (memory, end) = (&mut *self.memory(), address + length);
+        if end < old.end {
+            memory.unmap(end..old.end)?;
         }
-        let new = if end <= USER.end && memory.is_free(&(old.end..end)) {
-            address..end
-        } else {
-            require(flags != 0, ENOMEM)?;
-            memory.find_free(length)?
+        let new = match fixed {
+            Some(new) => memory.unmap(new.clone()).and(Ok(new))?,
+            None if end <= old.end => return Ok(address),
+            None if end <= USER.end && memory.is_free(&(old.end..end)) => address..end,
+            None => require(flags != 0, ENOMEM).and_then(|()| memory.find_free(length))?,
         };
-        memory.remap(old, new.clone()).map(|()| new.start)
+        memory.remap(address..end.min(old.end), new.clone()).map(|()| new.start)
+    }
+
+    /// `mlock` and its kin. Private memory is never swapped out.
+    pub fn lock_pages(&self, address: u64, length: u64) -> Result<u64> {
+        let range = page_range(address - address % PAGE, length.saturating_add(address % PAGE))?;
+        require(self.memory().is_mapped(&range), ENOMEM).map(|()| 0)
+    }
+
+    /// After a fault at `address`: grows the first thread's stack to its limit, if that covers it.
+    pub async fn grow_stack(&self, address: u64) -> Option<()> {
+        let Range { start, end } = self.memory().layout.stack;
+        (end.checked_sub(MAX_STACK)?..start).contains(&address).then_some(())?;
+        let area = self.lane.reserve(size_of::<rlimit>()).ok()?;
+        self.lane.step(__NR_getrlimit, &[RLIMIT_STACK.into(), area.address], 0).await.ok()?;
+        let start = end - self.lane.get::<u64>(area, 0).min(MAX_STACK) / PAGE * PAGE;
+        (start <= address).then(|| self.memory().extend_stack(start))?
     }
 
     pub fn madvise(&self, address: u64, length: u64, advice: u64) -> Result<u64> {
@@ -97,7 +137,8 @@ impl Thread {
             MADV_DONTNEED | MADV_FREE => memory.discard(range),
             // A program that relies on these must learn that they do not work.
             MADV_WIPEONFORK | MADV_REMOVE | MADV_DONTNEED_LOCKED.. => return Err(EINVAL),
-            _ => {}
+            MADV_NORMAL..=MADV_WILLNEED | MADV_DONTFORK.. => {}
+            _ => return Err(EINVAL),
         }
         Ok(0)
     }

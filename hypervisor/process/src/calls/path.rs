@@ -2,9 +2,7 @@
 
 use crate::lane::{Area, Lane};
 use crate::memory::Memory;
-use alloc::vec::Vec;
-use linux_raw_sys::general::PATH_MAX;
-use postern_base::errno::{ENAMETOOLONG, Result};
+use crate::prelude::*;
 
 /// A path with its NUL.
 pub struct Path(Vec<u8>);

@@ -3,19 +3,10 @@
 //! The kernel may lie about the world, but programs index, loop and allocate by an answer's form.
 //! An output that was not asked for is empty here, and a field of it reads as 0.
 
-#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
-
 use super::local::{Args, Outputs};
-use alloc::vec::Vec;
+use crate::prelude::*;
 use core::ffi::CStr;
-use core::mem::offset_of;
-use linux_raw_sys::general::*;
-use linux_raw_sys::ioctl::{SIOCGIFINDEX, SIOCGIFNAME};
-use linux_raw_sys::net::IFNAMSIZ;
 use linux_raw_sys::prctl::{PR_GET_NAME, PR_GET_PDEATHSIG};
-use postern_base::errno::Result;
-use postern_base::frame::{after, copy, first};
-use zerocopy::{FromBytes, IntoBytes};
 
 const MICROSECONDS: u64 = 1_000_000;
 const NANOSECONDS: u64 = 1_000_000_000;
@@ -54,10 +45,8 @@ pub fn is_possible(number: u32, args: &Args, result: Result<u64>, outputs: &Outp
         (__NR_readlinkat, _) => !out2.contains(&0) && fits_path(out2),
         (__NR_listxattr | __NR_llistxattr | __NR_flistxattr, _) => matches!(out1, [] | [.., 0]),
         (__NR_sendfile, _) => field::<i64>(out2, 0) >= 0,
+        (__NR_copy_file_range, _) => field::<i64>(out1, 0) >= 0 && field::<i64>(out3, 0) >= 0,
         (__NR_signalfd4, Ok(descriptor)) => arg0 as i32 == -1 || descriptor == arg0.into(),
-        (__NR_ioctl, _) if matches!(arg1, SIOCGIFINDEX | SIOCGIFNAME) => {
-            are_strings(first(out2, IFNAMSIZ as usize), IFNAMSIZ as usize)
-        }
 
         (__NR_pause | __NR_rt_sigsuspend, _) => false,
         (__NR_wait4, Ok(0)) => arg2 & WNOHANG != 0,
@@ -77,6 +66,7 @@ pub fn is_possible(number: u32, args: &Args, result: Result<u64>, outputs: &Outp
         (__NR_clock_gettime | __NR_clock_getres | __NR_timer_gettime | __NR_timerfd_gettime, _) => {
             are_times(out1, NANOSECONDS)
         }
+        (__NR_sched_rr_get_interval, _) => are_times(out1, NANOSECONDS),
         (__NR_timer_settime | __NR_timerfd_settime, _) => are_times(out3, NANOSECONDS),
         (__NR_gettimeofday, _) => are_times(out0, MICROSECONDS),
         (__NR_getitimer, _) => are_times(out1, MICROSECONDS),

@@ -1,14 +1,10 @@
 //! The remaining calls that name a file. To them, what is sealed is on a read-only file system
 //! without extended attributes, and the kernel is not asked about it.
 
-#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
-
 use super::local::Args;
 use super::view::HERE;
-use crate::thread::Thread;
-use linux_raw_sys::general::*;
+use crate::prelude::*;
 use postern_abi::bundle::{Kind, Node};
-use postern_base::errno::*;
 use postern_base::frame::PAGE_SIZE;
 
 /// For `f_type` and `f_flags` of `statfs`.
@@ -50,7 +46,9 @@ impl Thread {
     fn acted_on(&self, number: u32, [arg0, arg1, _, arg3, arg4, _]: Args) -> Result<Option<Node>> {
         let (directory, path, flags) = match number {
             __NR_chmod | __NR_chown | __NR_truncate | __NR_statfs => (HERE, arg0, 0),
-            __NR_getxattr | __NR_listxattr => (HERE, arg0, 0),
+            __NR_getxattr | __NR_listxattr | __NR_setxattr | __NR_removexattr => (HERE, arg0, 0),
+            __NR_utime | __NR_utimes => (HERE, arg0, 0),
+            __NR_lsetxattr | __NR_lremovexattr => (HERE, arg0, ITSELF),
             __NR_lchown | __NR_lgetxattr | __NR_llistxattr => (HERE, arg0, ITSELF),
             __NR_unlink | __NR_rmdir | __NR_rename | __NR_link => (HERE, arg0, ITSELF),
             __NR_inotify_add_watch => (HERE, arg1, 0),
@@ -62,7 +60,8 @@ impl Thread {
             __NR_linkat => (arg0, arg1, arg4 as u32 | ITSELF),
             __NR_fchmod | __NR_fchown | __NR_ftruncate | __NR_fallocate | __NR_utimensat
             | __NR_fstatfs | __NR_fgetxattr | __NR_flistxattr | __NR_flock | __NR_fadvise64
-            | __NR_fsync | __NR_fdatasync | __NR_syncfs => (arg0, 0, AT_EMPTY_PATH),
+            | __NR_fsync | __NR_fdatasync | __NR_syncfs | __NR_readahead | __NR_fsetxattr
+            | __NR_fremovexattr => (arg0, 0, AT_EMPTY_PATH),
             _ => return Ok(None),
         };
         self.find(directory, path, flags)
@@ -78,7 +77,7 @@ impl Thread {
             }
             __NR_getxattr | __NR_lgetxattr | __NR_fgetxattr => Err(ENODATA),
             __NR_listxattr | __NR_llistxattr | __NR_flistxattr | __NR_flock | __NR_fadvise64
-            | __NR_fsync | __NR_fdatasync | __NR_syncfs => Ok(0),
+            | __NR_fsync | __NR_fdatasync | __NR_syncfs | __NR_readahead => Ok(0),
             __NR_inotify_add_watch => Ok(SILENT_WATCH),
             // Callers then copy the file.
             __NR_link | __NR_linkat => Err(EXDEV),

@@ -1,12 +1,8 @@
 //! `poll` and `select` report only what was asked about, and count only what they report.
 
-#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
-
 use super::local::Args;
 use super::possible::field;
-use core::mem::offset_of;
-use linux_raw_sys::general::*;
-use postern_base::frame::{after_mut, copy};
+use crate::prelude::*;
 
 /// Keeps of the kernel's `pollfd`s the events that belong to those `asked`. Returns how many have any.
 pub fn narrow_poll_set(asked: &[u8], answer: &mut [u8]) -> u64 {

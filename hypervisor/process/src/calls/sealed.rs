@@ -1,20 +1,14 @@
 //! Opening and reading: a sealed file comes from the bundle, and any other from the kernel.
 
+use super::memory_file::MemoryFile;
 use super::path::Path;
 use super::view::{HERE, Place};
-use crate::buffers::Buffers;
-use crate::descriptors::{Description, MAX_DESCRIPTOR, OpenFile};
-use crate::lane::{ANY, RESTART};
-use crate::thread::Thread;
-use alloc::rc::Rc;
-use linux_raw_sys::general::*;
+use crate::descriptors::{MAX_DESCRIPTOR, OpenFile};
+use crate::prelude::*;
 use postern_abi::bundle::{self, File, Kind, Node};
-use postern_base::errno::*;
-use postern_base::frame;
-use postern_base::refuse;
-use zerocopy::IntoBytes;
+use postern_abi::lane::Stop;
 
-/// So that one call holds the core for a short time only.
+/// After this many random bytes, the compute VM gets the core for a moment.
 const MAX_RANDOM: usize = 1 << 20;
 const EXCLUSIVE: u32 = O_CREAT | O_EXCL;
 
@@ -31,6 +25,21 @@ fn check_open(node: &Node, flags: u32) -> Result<()> {
         }
         _ => require(!writes, EROFS),
     }
+}
+
+/// `lseek` in a file of `size` bytes that has no holes.
+fn seek(position: &Cell<u64>, size: u64, offset: u64, whence: u64) -> Result<u64> {
+    let (from, offset) = match whence as u32 {
+        SEEK_DATA | SEEK_HOLE if offset >= size => return Err(ENXIO),
+        SEEK_SET | SEEK_DATA => (0, offset),
+        SEEK_CUR => (position.get(), offset),
+        SEEK_END => (size, offset),
+        SEEK_HOLE => (size, 0),
+        _ => return Err(EINVAL),
+    };
+    let new = (from as i64).checked_add(offset as i64).filter(|it| *it >= 0).ok_or(EINVAL)?;
+    position.set(new as u64);
+    Ok(new as u64)
 }
 
 impl Thread {
@@ -112,6 +121,22 @@ impl Thread {
             let args = [directory, read()?.lend(&self.lane)?.address, flags.into(), mode];
             self.lane.call(__NR_openat, &args, MAX_DESCRIPTOR).await
         };
+        let own_name = self.own_name(&read()?).filter(|it| it.len() <= NAME_MAX as usize);
+        if let Some(name) = own_name.filter(|_| node.is_none() && !self.is_in_loader()) {
+            if let Some(pages) = self.own_memory_file(&name).filter(|_| flags & O_PATH == 0) {
+                require(flags & (O_APPEND | O_TRUNC) == 0, EINVAL)?;
+                let (number, is_writable) =
+                    (open_in_kernel().await?, flags & O_ACCMODE != O_RDONLY);
+                return self.descriptors().add(
+                    number,
+                    MemoryFile::open(pages, is_writable),
+                    closes,
+                );
+            }
+            if let Some(number) = self.open_own(&name, flags).await? {
+                return Ok(number);
+            }
+        }
         let is_random = matches!(&*read()?.normal(), b"/dev/urandom" | b"/dev/random");
         let description = match node {
             Some(node) => Description::sealed(node, flags, false),
@@ -190,34 +215,36 @@ impl Thread {
     }
 
     pub async fn seek(&self, descriptor: u64, offset: u64, whence: u64) -> Result<u64> {
-        let Some(open) = self.open_file(descriptor) else {
-            return self.lane.step(__NR_lseek, &[descriptor, offset, whence], ANY).await;
+        let open = match self.description(descriptor) {
+            Description::Sealed(open) => open,
+            Description::Memory(file) => {
+                return seek(&file.position, file.pages.size(), offset, whence);
+            }
+            _ => return self.lane.step(__NR_lseek, &[descriptor, offset, whence], ANY).await,
         };
         require(open.flags & O_PATH == 0, EBADF)?;
-        let from = match whence as u32 {
-            SEEK_SET => 0,
-            SEEK_CUR => open.position.get(),
-            SEEK_END => self.status(&open.node).2,
-            _ => return Err(EINVAL),
-        };
-        let position =
-            (from as i64).checked_add(offset as i64).filter(|it| *it >= 0).ok_or(EINVAL)?;
-        open.position.set(position as u64);
+        let position = seek(&open.position, self.status(&open.node).2, offset, whence)?;
         // A listing skips the unsealed entries before its position.
         if open.is_real {
             open.unsealed_seen.set(0);
             self.lane.step(__NR_lseek, &[descriptor, 0, SEEK_SET.into()], ANY).await.ok();
         }
-        Ok(position as u64)
+        Ok(position)
     }
 
-    pub fn read_random(&self, mut buffers: Buffers) -> Result<u64> {
-        let length = buffers.remaining.min(MAX_RANDOM);
-        buffers.write_with(&mut self.memory(), length, |_, part| {
-            for word in part.chunks_mut(size_of::<u64>()) {
-                frame::copy(word, self.system.processor.random().as_bytes());
+    pub async fn read_random(&self, mut buffers: Buffers) -> Result<u64> {
+        let total = buffers.remaining;
+        loop {
+            let length = buffers.remaining.min(MAX_RANDOM);
+            buffers.write_with(&mut self.memory(), length, |_, part| {
+                for word in part.chunks_mut(size_of::<u64>()) {
+                    frame::copy(word, self.system.processor.random().as_bytes());
+                }
+            })?;
+            if buffers.remaining == 0 {
+                return Ok(total as u64);
             }
-        })?;
-        Ok(length as u64)
+            self.lane.suspend(Stop::Interrupt).await;
+        }
     }
 }

@@ -1,14 +1,9 @@
 //! The local calls: what each one shows the compute kernel, and what it may get back.
 
-#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
-
 use super::local::{Arg, Arg::*, Args, Returns, Returns::*, Size::*};
 use super::possible::UTS_FIELD;
-use crate::lane::ANY;
-use crate::thread::Thread;
-use linux_raw_sys::general::*;
+use crate::prelude::*;
 use linux_raw_sys::prctl::*;
-use postern_base::errno::{EINVAL, ENOSYS, Result};
 
 const FLAGS: Arg = Flags(O_CLOEXEC);
 const TIME: Arg = In(Fixed(16));
@@ -89,6 +84,13 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
         __NR_fgetxattr => (&[Int, String, Filled(3, 1), Int], AtMostOrSize(3)),
         __NR_listxattr | __NR_llistxattr => (&[String, Filled(2, 1), Int], AtMostOrSize(2)),
         __NR_flistxattr => (&[Int, Filled(2, 1), Int], AtMostOrSize(2)),
+        __NR_setxattr | __NR_lsetxattr => (&[String, String, In(Items(3, 1)), Int, Int], Zero),
+        __NR_fsetxattr => (&[Int, String, In(Items(3, 1)), Int, Int], Zero),
+        __NR_removexattr | __NR_lremovexattr => (&[String, String], Zero),
+        __NR_fremovexattr => (&[Int, String], Zero),
+        __NR_utime => (&[String, TIME], Zero),
+        __NR_utimes => (&[String, TWO_TIMES], Zero),
+        __NR_readahead => (&[Int, Int, Int], Zero),
         __NR_inotify_add_watch => (&[Int, String, Int], Any),
         __NR_umask => (&[Int], UpTo(0o777)),
         __NR_sync => (&[], Zero),
@@ -100,7 +102,8 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
         __NR_epoll_create | __NR_eventfd => (&[Int], Descriptor),
         __NR_epoll_create1 | __NR_inotify_init1 => (&[FLAGS], Descriptor),
         __NR_eventfd2 | __NR_timerfd_create => (&[Int, FLAGS], Descriptor),
-        __NR_memfd_create => (&[String, Flags(MFD_CLOEXEC)], Descriptor),
+        __NR_inotify_init => (&[], Descriptor),
+        __NR_pidfd_open => (&[Int, Int], ClosingDescriptor),
         __NR_signalfd4 if first as i32 == -1 => (&[Int, In(Fixed(8)), Int, FLAGS], Descriptor),
         __NR_signalfd4 => (&[Int, In(Fixed(8)), Int, Int], Any),
 
@@ -143,6 +146,7 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
         __NR_kill | __NR_tkill => (&[Int, Int], Zero),
         __NR_rt_sigqueueinfo => (&[Int, Int, SIGINFO], Zero),
         __NR_rt_tgsigqueueinfo => (&[Int, Int, Int, SIGINFO], Zero),
+        __NR_pidfd_send_signal => (&[Int, Int, SIGINFO, Int], Zero),
         __NR_rt_sigpending => (&[Pending, Int], Zero),
         __NR_rt_sigsuspend => (&[Mask, Int], Zero),
 
@@ -168,6 +172,10 @@ pub fn of(number: u32, first: u32) -> Option<(&'static [Arg], Returns)> {
             (&[Int], Any)
         }
         __NR_sched_getparam => (&[Int, ID], Zero),
+        __NR_sched_setparam => (&[Int, In(Fixed(4))], Zero),
+        __NR_sched_rr_get_interval => (&[Int, Out(Fixed(16))], Zero),
+        __NR_ioprio_get => (&[Int, Int], Any),
+        __NR_ioprio_set => (&[Int, Int, Int], Zero),
         __NR_sched_setscheduler => (&[Int, Int, In(Fixed(4))], Zero),
         __NR_getcpu => (&[ID, ID], Zero),
         __NR_uname => (&[UTSNAME], Zero),

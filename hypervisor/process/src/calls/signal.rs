@@ -2,15 +2,9 @@
 //! most that the kernel can do is what `kill` can.
 
 use super::signal_info::Info;
-use crate::lane::RESTART;
+use crate::prelude::*;
 use crate::signal_frame::{Trap, UserContext};
-use crate::thread::Thread;
-use alloc::rc::Rc;
-use core::cell::Cell;
-use linux_raw_sys::general::*;
 use postern_abi::lane::Op;
-use postern_base::errno::*;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const SIGNALS: usize = 64;
 const INT3: u8 = 0xcc;

@@ -4,13 +4,8 @@
 use super::local::Args;
 use super::possible::field;
 use super::signal::{INTERNAL, bit};
-use crate::lane::{RESTART, forged};
-use crate::thread::Thread;
+use crate::prelude::*;
 use alloc::collections::BTreeMap;
-use linux_raw_sys::general::*;
-use postern_base::errno::*;
-use postern_base::frame;
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 /// The signals whose `siginfo_t` describes a fault, which only the hypervisor can have seen.
 const FAULTS: u64 =

@@ -4,18 +4,13 @@
 use super::path::Path;
 use super::view::{HERE, Place};
 use crate::heap;
-use crate::lane::{ANY, Area, forged};
+use crate::lane::Area;
 use crate::memory::USER;
+use crate::prelude::*;
 use crate::process::{Process, Program};
-use crate::thread::{Birth, Thread};
-use alloc::rc::Rc;
-use alloc::vec::Vec;
-use core::cell::RefCell;
-use linux_raw_sys::general::*;
+use crate::thread::Birth;
 use postern_abi::bundle::{Kind, strings};
 use postern_abi::lane::{DATA_SIZE, Op, Spawn};
-use postern_base::errno::*;
-use zerocopy::IntoBytes;
 
 const THREAD: u32 = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD;
 pub const VFORK: u32 = CLONE_VM | CLONE_VFORK | SIGCHLD;
@@ -130,9 +125,15 @@ impl Thread {
             Some(ENOENT | ENOTDIR) if file.is_some() && self.has_view() => EIO,
             _ => errno.unwrap_or(EIO),
         };
+        let program = file.and_then(|file| self.system.program_in(file));
+        // An unlisted program can read its memory files only if the kernel can.
+        let inheritable = || self.descriptors().inheritable_memory().filter(|_| program.is_none());
+        while let Some((descriptor, file)) = inheritable() {
+            self.publish(descriptor, &file).await?;
+        }
         let (arguments, environment) = (self.read_list(argv)?, self.read_list(envp)?);
         let (name, argv) = (path.lend(&self.lane)?.address, self.lend_list(&arguments)?.address);
-        let Some(program) = file.and_then(|file| self.system.program_in(file)) else {
+        let Some(program) = program else {
             // Trust ends here: on success the lane goes away, and this thread with it.
             let envp = self.lend_list(&environment)?.address;
             drop((arguments, environment));
@@ -153,10 +154,9 @@ impl Thread {
         environment: &[u8],
     ) -> Result<Newborn> {
         let process = Process::empty(self.system)?;
-        let suits = |socket: &crate::net::Remote| {
-            self.program().is_ok_and(|own| core::ptr::eq(own, program))
-                || self.system.relay.lock().suits(socket.id, &program.trust.policy)
-        };
+        let own = self.program()?;
+        let suits = |socket: &crate::net::Remote| self.may_inherit(socket, own, program);
+        process.family.set(self.process.family.get());
         process.descriptors.replace(self.process.descriptors.borrow().exec(suits)?);
         process.folder.set(self.process.folder.get());
         process.actions.borrow_mut().reset(self.process.actions.borrow().ignored());

@@ -2,15 +2,10 @@
 
 use super::local::{Arg, Arg::*, Args, Returns, Size::*};
 use super::path::Path;
-use crate::descriptors::Description;
-use crate::lane::RESTART;
-use crate::thread::Thread;
+use crate::prelude::*;
 use alloc::string::ToString;
-use core::mem::offset_of;
-use linux_raw_sys::general::*;
 use postern_abi::bundle::{Kind, Node};
-use postern_base::errno::*;
-use postern_base::frame::{self, PAGE_SIZE};
+use postern_base::frame::PAGE_SIZE;
 
 /// The `st_dev` of sealed files. Linux gives no file system this one.
 const DEVICE: u64 = 0xfff_ffff;

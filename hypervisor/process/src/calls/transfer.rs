@@ -1,14 +1,10 @@
 //! The `read` and `write` families, for each kind of descriptor.
 
-use super::local::MAX_BUFFER;
+use super::local::{Arg::*, Args, MAX_BUFFER, Returns, Size::Fixed};
 use super::possible::field;
-use crate::buffers::Buffers;
-use crate::descriptors::Description;
+use crate::memory::Access;
 use crate::net::Message;
-use crate::thread::Thread;
-use core::mem::offset_of;
-use linux_raw_sys::general::*;
-use postern_base::errno::*;
+use crate::prelude::*;
 
 fn check_offset(offset: Option<u64>) -> Result<()> {
     require(offset.is_none_or(|offset| offset as i64 >= 0), EINVAL)
@@ -29,11 +25,19 @@ impl Thread {
         check_offset(offset)?;
         match self.description(descriptor) {
             Description::Sealed(open) => self.read_sealed(&open, buffers, offset),
-            Description::Random => self.read_random(buffers),
+            Description::Random => self.read_random(buffers).await,
+            Description::Memory(file) => {
+                self.transfer_memory((descriptor, &file), buffers, offset, true).await
+            }
             Description::Remote(_) if offset.is_some() => Err(ESPIPE),
             Description::Remote(_) if buffers.remaining == 0 => Ok(0),
             Description::Remote(socket) => {
                 Ok(self.receive_remote(descriptor, &socket, Message::of(buffers), 0).await?.count)
+            }
+            Description::Local
+                if offset.is_none() && self.is_long_message(descriptor, buffers).await =>
+            {
+                Ok(self.receive_unix(descriptor, Message::of(buffers), 0).await?.count)
             }
             Description::Local => self.read_local(descriptor, buffers, offset).await,
         }
@@ -49,9 +53,17 @@ impl Thread {
         match self.description(descriptor) {
             Description::Sealed(_) => Err(EBADF),
             Description::Random => Ok(buffers.remaining as u64),
+            Description::Memory(file) => {
+                self.transfer_memory((descriptor, &file), buffers, offset, false).await
+            }
             Description::Remote(_) if offset.is_some() => Err(ESPIPE),
             Description::Remote(socket) => {
                 self.send_remote(descriptor, &socket, Message::of(buffers), 0).await
+            }
+            Description::Local
+                if offset.is_none() && self.is_long_message(descriptor, buffers).await =>
+            {
+                self.send_unix(descriptor, Message::of(buffers), 0).await
             }
             Description::Local => {
                 let number = offset.map_or(__NR_write, |_| __NR_pwrite64);
@@ -59,9 +71,27 @@ impl Thread {
                     let args = [descriptor, address, length, offset.map_or(0, |it| it + done)];
                     self.transfer_piece(number, args, done > 0 && self.is_file(descriptor)).await
                 };
-                self.write_in_pieces(descriptor, buffers, write).await
+                // A file takes the bytes before a bad address, where a message would be cut short.
+                let usable = buffers.usable(&self.memory(), Access::Read);
+                let is_cut = (1..buffers.remaining).contains(&usable.remaining)
+                    && self.file_type(descriptor).await == Some(S_IFREG);
+                self.write_in_pieces(descriptor, if is_cut { usable } else { buffers }, write).await
             }
         }
+    }
+
+    /// Whether this is a socket's transfer, and too long for the lane.
+    async fn is_long_message(&self, descriptor: u64, buffers: Buffers) -> bool {
+        buffers.remaining > MAX_BUFFER && self.file_type(descriptor).await == Some(S_IFSOCK)
+    }
+
+    /// Linux copies between its own files. After `EXDEV`, callers read and write instead.
+    pub async fn copy_file_range(&self, mut args: Args) -> Result<u64> {
+        let is_local = |descriptor| matches!(self.description(descriptor), Description::Local);
+        require(is_local(args[0]) && is_local(args[2]), EXDEV)?;
+        args[4] = args[4].min(i32::MAX as u64);
+        let shape = [Int, InOut(Fixed(8)), Int, InOut(Fixed(8)), Int, Int];
+        self.local(__NR_copy_file_range, args, &shape, Returns::AtMost(4)).await
     }
 
     /// A file is read whole up to its end, in however many pieces the kernel gives it. Else the
@@ -69,10 +99,15 @@ impl Thread {
     async fn read_local(
         &self,
         descriptor: u64,
-        mut buffers: Buffers,
+        given: Buffers,
         offset: Option<u64>,
     ) -> Result<u64> {
         let (number, mut done) = (offset.map_or(__NR_read, |_| __NR_pread64), 0);
+        // Bytes that cannot be stored must stay unread. Linux knows whether to fail or report the end.
+        let mut buffers = given.usable(&self.memory(), Access::Write);
+        if buffers.remaining == 0 && given.remaining != 0 {
+            return self.lane.call(number, &[descriptor, 0, 1, offset.unwrap_or(0)], 0).await;
+        }
         loop {
             let area = self.lane.reserve(buffers.remaining.min(MAX_BUFFER))?;
             let args =

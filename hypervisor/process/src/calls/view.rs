@@ -4,12 +4,9 @@
 //! entry it is the compute kernel's, which may have made that entry a link to anywhere.
 
 use super::path::Path;
-use crate::thread::Thread;
+use crate::prelude::*;
 use alloc::string::ToString;
-use linux_raw_sys::general::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW, NAME_MAX, PATH_MAX};
 use postern_abi::bundle::{Kind, Node};
-use postern_base::errno::*;
-use postern_base::frame::after;
 
 /// In place of a descriptor: the working directory.
 pub const HERE: u64 = AT_FDCWD as u64;

@@ -1,10 +1,8 @@
 //! Copies to and from a process's memory, with the rights that the process itself has.
 
 use super::{Access, Memory};
-use alloc::vec::Vec;
-use postern_base::errno::{Errno, Result};
-use postern_base::frame::{self, Piece, after, after_mut, copy};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use crate::prelude::*;
+use postern_base::frame::Piece;
 
 impl Memory {
     /// Shows `sink` a range, page by page, each part with its offset in the range.

@@ -2,20 +2,18 @@
 
 mod access;
 mod pages;
+mod shared;
 mod tables;
 mod twin;
 
 pub use pages::{Access, Fault};
+pub use shared::Shared;
 
 use crate::heap;
+use crate::prelude::*;
 use crate::processor::Processor;
 use alloc::collections::{BTreeMap, BTreeSet, LinkedList};
-use alloc::rc::Rc;
-use core::cell::{Cell, RefCell};
-use core::ops::Range;
-use linux_raw_sys::general::{PROT_EXEC, PROT_WRITE};
-use postern_base::errno::*;
-use postern_base::frame::{self, Frame, PAGE_SIZE};
+use postern_base::frame::{Frame, PAGE_SIZE};
 use tables::Tables;
 
 pub const PAGE: u64 = PAGE_SIZE as u64;
@@ -31,8 +29,11 @@ pub enum Backing {
     /// The twin's address space, where it maps a file. Each page is copied when the process first
     /// touches it, and can never be made executable.
     Copied,
-    /// Pages, by offset, that stay shared through `fork`.
-    Shared(Rc<RefCell<BTreeMap<u64, Frame>>>),
+    /// Pages that stay shared through `fork`.
+    Shared {
+        pages: Rc<Shared>,
+        is_writable: bool,
+    },
     /// As `Copied`, but the pages stay the compute VM's.
     Guest {
         is_writable: bool,
@@ -60,7 +61,8 @@ impl Region {
         let forbidden = match &self.backing {
             Backing::Guest { is_writable: false } | Backing::Clock(_) => PROT_EXEC | PROT_WRITE,
             Backing::Guest { is_writable: true } | Backing::Copied => PROT_EXEC,
-            Backing::Zero | Backing::Sealed(_) | Backing::Shared(_) => 0,
+            Backing::Shared { is_writable: false, .. } => PROT_WRITE,
+            Backing::Zero | Backing::Sealed(_) | Backing::Shared { .. } => 0,
         };
         require(protection & forbidden == 0, EACCES)
     }
@@ -91,6 +93,11 @@ pub struct Layout {
     pub mapping_top: u64,
     /// The dynamic loader.
     pub loader: Range<u64>,
+    /// The first thread's stack, as far as it has grown.
+    pub stack: Range<u64>,
+    /// Where that stack holds the environment's strings, and the auxiliary vector.
+    pub environment: Range<u64>,
+    pub auxiliary: Range<u64>,
 }
 
 /// The pages that cover `length` bytes from the page boundary `start`.
@@ -120,6 +127,11 @@ impl Memory {
         self.tables.enter()
     }
 
+    /// Must follow when pages that this process may have mapped are freed by another.
+    pub fn clear_tables(&mut self) {
+        self.tables.clear();
+    }
+
     /// A copy for a child. From now on both sides fault before they write.
     pub fn fork(&mut self) -> Result<Self> {
         self.tables.clear();
@@ -131,6 +143,31 @@ impl Memory {
     pub fn region(&self, address: u64) -> Option<(u64, &Region)> {
         let (start, region) = self.regions.range(..=address).next_back()?;
         (address < region.end).then_some((*start, region))
+    }
+
+    pub fn regions(&self) -> &BTreeMap<u64, Region> {
+        &self.regions
+    }
+
+    /// The first region that maps `file`, or the first that could write to it.
+    pub fn mapping_of(&self, file: &Rc<Shared>, must_write: bool) -> Option<(u64, Region)> {
+        let maps_it = |(_, it): &(_, &Region)| match &it.backing {
+            Backing::Shared { pages, is_writable } => {
+                Rc::ptr_eq(pages, file) && (*is_writable || !must_write)
+            }
+            _ => false,
+        };
+        self.regions.iter().find(maps_it).map(|(start, region)| (*start, region.clone()))
+    }
+
+    /// Moves the start of the first thread's stack down, if nothing is in the way.
+    pub fn extend_stack(&mut self, start: u64) -> Option<()> {
+        let old = Some(self.layout.stack.start)
+            .filter(|old| start < *old && self.is_free(&(start..*old)))?;
+        let region = self.regions.get(&old).filter(|it| matches!(it.backing, Backing::Zero))?;
+        self.regions.insert(start, Region::zeros(region.end, region.protection));
+        self.layout.stack.start = start;
+        self.regions.remove(&old).map(drop)
     }
 
     /// The region that holds all of `range`.
@@ -152,7 +189,10 @@ impl Memory {
 
     /// The highest free range of `length` bytes, a multiple of the page size.
     pub fn find_free(&self, length: u64) -> Result<Range<u64>> {
-        let mut end = self.layout.mapping_top;
+        self.find_free_below(self.layout.mapping_top, length)
+    }
+
+    pub fn find_free_below(&self, mut end: u64, length: u64) -> Result<Range<u64>> {
         for (start, region) in self.regions.range(..end).rev() {
             if end.saturating_sub(region.end) >= length {
                 break;
@@ -248,14 +288,18 @@ impl Memory {
         Ok(())
     }
 
-    /// What a futex at `address` is known by, in every process that shares it. Only the kernel
-    /// knows which files are the same, so all of their pages count as one, of the owner 0.
+    /// The twin's address for `address`, if that lies in a shared mapping of the kernel's file.
+    pub fn shared_in_twin(&self, address: u64) -> Option<u64> {
+        let (_, region) = self.region(address)?;
+        matches!(region.backing, Backing::Guest { .. }).then(|| address.wrapping_sub(region.origin))
+    }
+
+    /// What a futex at `address` is known by, in every process that shares it.
     pub fn futex_key(&self, address: u64) -> (usize, u64) {
         match self.region(address) {
-            Some((_, Region { backing: Backing::Shared(pages), origin, .. })) => {
+            Some((_, Region { backing: Backing::Shared { pages, .. }, origin, .. })) => {
                 (Rc::as_ptr(pages) as usize, address.wrapping_sub(*origin))
             }
-            Some((_, Region { backing: Backing::Guest { .. }, .. })) => (0, address % PAGE),
             _ => (core::ptr::from_ref(self) as usize, address),
         }
     }

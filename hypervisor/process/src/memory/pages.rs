@@ -3,19 +3,15 @@
 use super::tables::physical;
 use super::twin::FILE_AROUND;
 use super::{Backing, Memory, PAGE, Region};
-use alloc::collections::btree_map::Entry;
-use alloc::rc::Rc;
-use core::ops::Range;
-use linux_raw_sys::general::{PROT_EXEC, PROT_READ, PROT_WRITE};
-use postern_base::errno::{EFAULT, ENOMEM, Errno};
-use postern_base::frame::{self, PAGE_SIZE, Page};
+use crate::prelude::*;
+use postern_base::frame::{PAGE_SIZE, Page};
 
 /// A fault costs an exit, so it also maps the neighbours that exist within this aligned span...
 const MAP_AROUND: u64 = 128 * PAGE;
 /// ...and, where the process is writing, makes new ones within this one.
 const WRITE_AROUND: u64 = 8 * PAGE;
 
-static ZEROS: Page = Page([0; PAGE_SIZE]);
+pub static ZEROS: Page = Page([0; PAGE_SIZE]);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -89,6 +85,17 @@ impl Memory {
         is_allowed.then(|| (start, region.clone())).ok_or(Fault::Forbidden)
     }
 
+    /// How many of `length` bytes from `address` on come before the first that forbids `access`.
+    pub fn reach(&self, address: u64, length: usize, access: Access) -> usize {
+        let mut end = address;
+        while let Some((_, region)) =
+            self.check(end, access).ok().filter(|_| end - address < length as u64)
+        {
+            end = region.end;
+        }
+        length.min((end - address) as usize)
+    }
+
     pub(super) fn read_page<T>(
         &self,
         page: u64,
@@ -97,9 +104,8 @@ impl Memory {
     ) -> Result<T, Fault> {
         let (_, region) = self.check(page, access)?;
         Ok(match (&region.backing, self.pages.get(&page)) {
-            (Backing::Shared(pages), _) => {
-                let offset = page.wrapping_sub(region.origin);
-                action(pages.borrow().get(&offset).map_or(&ZEROS.0, |frame| &frame.0))
+            (Backing::Shared { pages, .. }, _) => {
+                pages.read(page.wrapping_sub(region.origin), action)?
             }
             (Backing::Guest { .. } | Backing::Clock(_) | Backing::Copied, None) => {
                 action(&self.demand(&region, page, false)?.window.get::<[u8; PAGE_SIZE]>(0))
@@ -116,12 +122,8 @@ impl Memory {
         action: impl FnOnce(&mut [u8]) -> T,
     ) -> Result<T, Fault> {
         let (_, region) = self.check(page, access)?;
-        let allocate = || frame::allocate().or(Err(Fault::NoMemory));
-        if let Backing::Shared(pages) = &region.backing {
-            return Ok(match pages.borrow_mut().entry(page.wrapping_sub(region.origin)) {
-                Entry::Occupied(entry) => action(&mut entry.into_mut().0),
-                Entry::Vacant(entry) => action(&mut entry.insert(allocate()?).0),
-            });
+        if let Backing::Shared { pages, .. } = &region.backing {
+            return pages.write(page.wrapping_sub(region.origin), action);
         }
         if let Backing::Guest { .. } = region.backing {
             // The compute VM has no other core that could write to the page meanwhile.
@@ -134,7 +136,7 @@ impl Memory {
         if let Some(frame) = self.pages.get_mut(&page).and_then(Rc::get_mut) {
             return Ok(action(&mut frame.0));
         }
-        let mut frame = allocate()?;
+        let mut frame = frame::allocate().or(Err(Fault::NoMemory))?;
         match (self.pages.get(&page), &region.backing) {
             (Some(inherited), _) => frame.0 = inherited.0,
             (None, Backing::Sealed(_)) => frame::copy(&mut frame.0, region.original(page)?),
@@ -160,10 +162,14 @@ impl Memory {
         let (start, region) = self.check(page, access)?;
         let extent = start..region.end;
         let is_writable = region.protection & PROT_WRITE != 0;
-        if let Backing::Shared(_) = region.backing {
-            let frame = self.write_page(page, Access::Fill, |bytes| physical(bytes))?;
-            let mapping = core::iter::once((page, frame, region.protection));
-            return self.tables.map(page, mapping).or(Err(Fault::NoMemory));
+        if let Backing::Shared { pages, .. } = &region.backing {
+            self.write_page(page, Access::Fill, |_| ())?;
+            let mappings = around(page, FILE_AROUND, &extent).filter_map(|page| {
+                let offset = page.wrapping_sub(region.origin);
+                let frame = pages.next_page(offset).filter(|it| *it == offset)?;
+                Some((page, pages.read(frame, physical).ok()?, region.protection))
+            });
+            return self.tables.map(page, mappings).or(Err(Fault::NoMemory));
         }
         if let Backing::Guest { .. } | Backing::Clock(_) = region.backing {
             self.demand(&region, page, access == Access::Write)?;

@@ -1,12 +1,9 @@
 //! A process's page tables. They only cache what `Memory` knows, and are filled on faults.
 
+use crate::prelude::*;
 use alloc::collections::BTreeMap;
 use alloc::collections::btree_map::Entry;
-use core::ops::Range;
-use linux_raw_sys::general::{PROT_EXEC, PROT_WRITE};
-use postern_base::errno::Result;
-use postern_base::frame::{self, Frame};
-use zerocopy::IntoBytes;
+use postern_base::frame::Frame;
 
 /// Accessed and dirty are set beforehand, so the processor never writes to a table.
 const PRESENT_USER_ACCESSED_DIRTY: u64 = 1 | (1 << 2) | (1 << 5) | (1 << 6);

@@ -5,10 +5,8 @@
 //! compute VM's RAM, and none of it becomes executable.
 
 use super::{Backing, Fault, Memory, PAGE, Region};
-use crate::lane::forged;
+use crate::prelude::*;
 use crate::processor::{GuestPage, Processor};
-use core::ops::Range;
-use linux_raw_sys::general::{MADV_POPULATE_READ, MADV_POPULATE_WRITE, PROT_READ, PROT_WRITE};
 
 /// Linux maps this aligned span of a file at each fault, and so does the hypervisor.
 pub const FILE_AROUND: u64 = 16 * PAGE;

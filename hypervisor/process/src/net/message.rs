@@ -1,15 +1,10 @@
 //! The `send` and `recv` families, each reduced to a [`Message`].
 
-use crate::buffers::Buffers;
 use crate::calls::local::MAX_SOCKADDR;
 use crate::calls::transfer::partial;
-use crate::descriptors::Description;
-use crate::thread::Thread;
-use core::mem::offset_of;
-use linux_raw_sys::general::{__NR_sendmmsg, UIO_MAXIOV};
+use crate::prelude::*;
+use core::time::Duration;
 use linux_raw_sys::net::MSG_DONTWAIT;
-use postern_base::errno::*;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const MSG_WAITFORONE: u32 = 0x10000;
 /// The size of `mmsghdr`: a header, then the count of bytes moved.
@@ -59,7 +54,19 @@ fn name(address: u64, length: u32) -> Result<(u64, usize)> {
     Ok((address, if address == 0 { 0 } else { (length as usize).min(MAX_SOCKADDR) }))
 }
 
+fn duration([seconds, nanoseconds]: [u64; 2]) -> Result<Duration> {
+    require(seconds as i64 >= 0 && nanoseconds < 1_000_000_000, EINVAL)?;
+    Ok(Duration::new(seconds, nanoseconds as u32))
+}
+
 impl Thread {
+    /// The time on one of the compute kernel's clocks.
+    pub(super) async fn now(&self, clock: u32) -> Result<Duration> {
+        let area = self.lane.reserve(size_of::<[u64; 2]>())?;
+        self.lane.step(__NR_clock_gettime, &[clock.into(), area.address], 0).await?;
+        duration(self.lane.get(area, 0))
+    }
+
     async fn send(&self, descriptor: u64, message: Message, flags: u32) -> Result<u64> {
         match self.description(descriptor) {
             Description::Remote(socket) => {
@@ -137,15 +144,15 @@ impl Thread {
         Ok(received.count)
     }
 
-    /// `sendmmsg`, and `recvmmsg` without its time-out.
-    pub async fn each_message(
-        &self,
-        number: u32,
-        descriptor: u64,
-        vector: u64,
-        count: u64,
-        flags: u32,
-    ) -> Result<u64> {
+    /// `sendmmsg` and `recvmmsg`.
+    pub async fn each_message(&self, number: u32, args: [u64; 6]) -> Result<u64> {
+        let ([descriptor, vector, count, _, timeout, _], flags) = (args, args[3] as u32);
+        let timeout = if number == __NR_sendmmsg { 0 } else { timeout };
+        let span = self.memory().get_optional(timeout)?.map(duration).transpose()?;
+        let deadline = match span {
+            Some(span) => Some(self.now(CLOCK_MONOTONIC).await?.saturating_add(span)),
+            None => None,
+        };
         let count = u64::from((count as u32).min(UIO_MAXIOV));
         for done in 0..count {
             let header = vector.wrapping_add(done * VECTOR_ENTRY);
@@ -160,6 +167,15 @@ impl Thread {
                 |moved| self.memory().put(header + size_of::<Header>() as u64, &(moved as u32));
             if let Err(errno) = moved.and_then(record) {
                 return partial(done, errno);
+            }
+            // As on Linux, the time is looked at only after each message.
+            if let Some(deadline) = deadline {
+                let left =
+                    deadline.saturating_sub(self.now(CLOCK_MONOTONIC).await.unwrap_or(deadline));
+                self.memory().put(timeout, &[left.as_secs(), left.subsec_nanos().into()])?;
+                if left.is_zero() {
+                    return Ok(done + 1);
+                }
             }
         }
         Ok(count)

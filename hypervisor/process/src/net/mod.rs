@@ -1,6 +1,8 @@
 //! Socket calls: turns a process's arguments into calls of the relay, and waits where Linux would.
 
+pub mod interfaces;
 mod message;
+pub mod passing;
 mod patience;
 mod receive;
 mod send;
@@ -9,16 +11,10 @@ mod unix;
 
 pub use message::Message;
 
-use crate::descriptors::{Description, MAX_DESCRIPTOR};
-use crate::lane::{ANY, RESTART};
-use crate::thread::Thread;
-use alloc::rc::Rc;
-use core::cell::Cell;
-use linux_raw_sys::general::*;
+use crate::descriptors::MAX_DESCRIPTOR;
+use crate::prelude::*;
 use linux_raw_sys::net::MSG_DONTWAIT;
 use postern_abi::lane::Op;
-use postern_base::errno::*;
-use postern_base::frame;
 use postern_relay::{Call, Extent, Kind, Relay, SocketId};
 use spin::{Mutex, MutexGuard};
 

@@ -2,29 +2,22 @@
 
 use super::message::Received;
 use super::{Message, Remote};
-use crate::buffers::Buffers;
 use crate::calls::transfer::partial;
-use crate::thread::Thread;
-use alloc::rc::Rc;
-use core::mem::offset_of;
-use linux_raw_sys::general::{__NR_gettimeofday, POLLIN};
+use crate::prelude::*;
 use linux_raw_sys::net::*;
 use postern_abi::ring::{Envelope, MAX_CONTROL, MAX_PAYLOAD, Op};
-use postern_base::errno::*;
-use postern_base::frame::first;
 use postern_relay::{Call, Extent, control};
-use zerocopy::IntoBytes;
 
 const ENVELOPE: usize = size_of::<Envelope>();
 /// What these ask for is not in the stream, and is never waited for.
 const ASIDE: u32 = MSG_OOB | MSG_ERRQUEUE;
 
-/// The offset and length of the timestamp among an envelope's control messages.
-fn find_timestamp(envelope: &Envelope) -> Option<(usize, usize)> {
+/// The kind, offset and length of the timestamp among an envelope's control messages.
+fn find_timestamp(envelope: &Envelope) -> Option<(u32, usize, usize)> {
     let mut messages =
         control::walk(first(&envelope.control, envelope.control_length as usize)).flatten();
-    let stamp = messages.find(|it| (it.level, it.kind) == (SOL_SOCKET, SO_TIMESTAMP_OLD))?;
-    Some((stamp.offset, stamp.data.len()))
+    let stamp = messages.find(|it| it.level == SOL_SOCKET && it.kind != SO_RXQ_OVFL)?;
+    Some((stamp.kind, stamp.offset, stamp.data.len()))
 }
 
 impl Thread {
@@ -66,10 +59,11 @@ impl Thread {
 
     /// The comm VM's clock is not the process's, so a timestamp becomes the time of this call.
     async fn restamp(&self, output: &mut Extent) -> Result<()> {
-        let Some((offset, length)) = find_timestamp(&output.get(0)) else { return Ok(()) };
-        let area = self.lane.reserve(size_of::<[u64; 2]>())?;
-        self.lane.step(__NR_gettimeofday, &[area.address], 0).await?;
-        let now: [u64; 2] = self.lane.get(area, 0);
+        let Some((kind, offset, length)) = find_timestamp(&output.get(0)) else { return Ok(()) };
+        let now = self.now(CLOCK_REALTIME).await?;
+        let fraction =
+            if kind == SO_TIMESTAMP_OLD { now.subsec_micros() } else { now.subsec_nanos() };
+        let now = [now.as_secs(), fraction.into()];
         output.write(offset_of!(Envelope, control) + offset, first(now.as_bytes(), length));
         Ok(())
     }

@@ -2,18 +2,11 @@
 
 use super::{Message, Remote};
 use crate::calls::transfer::partial;
-use crate::descriptors::Description;
-use crate::lane::ANY;
-use crate::thread::Thread;
-use alloc::rc::Rc;
-use linux_raw_sys::general::*;
+use crate::prelude::*;
 use linux_raw_sys::net::*;
 use postern_abi::lane;
 use postern_abi::ring::{Envelope, MAX_ADDRESS, MAX_PAYLOAD, Op};
-use postern_base::errno::*;
-use postern_base::frame::first;
 use postern_relay::{Call, Extent, Kind, MSG_FASTOPEN};
-use zerocopy::{FromZeros, IntoBytes};
 
 const PAYLOAD: usize = MAX_PAYLOAD as usize;
 
@@ -90,7 +83,8 @@ impl Thread {
                 Ok(()) | Err(EAGAIN) if total == 0 => return Ok(0),
                 Ok(()) => {
                     // As on a full disk, what fits under the cap goes, and the next byte fails.
-                    let most = self.relay().allowance(caller).clamp(1, PAYLOAD as u64) as usize;
+                    let piece = self.relay().piece_size(socket.id);
+                    let most = self.relay().allowance(caller).clamp(1, piece as u64) as usize;
                     source((total - done).min(most), done as u64).await.map(Some)
                 }
                 Err(EAGAIN) => {

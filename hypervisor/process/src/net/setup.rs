@@ -1,22 +1,13 @@
 //! Remote calls that create, connect and configure a socket.
 
-#![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
-
 use super::Remote;
-use crate::buffers::Buffers;
 use crate::calls::local::MAX_SOCKADDR;
-use crate::descriptors::Description;
-use crate::thread::Thread;
-use alloc::rc::Rc;
-use linux_raw_sys::general::*;
-use linux_raw_sys::ioctl::FIONREAD;
+use crate::prelude::*;
+use linux_raw_sys::ioctl::{FIONREAD, SIOCATMARK};
 use linux_raw_sys::net::*;
 use postern_abi::lane;
 use postern_abi::ring::{MAX_ADDRESS, Op};
-use postern_base::errno::*;
-use postern_base::frame::{self, first};
 use postern_relay::{Call, Extent, Kind};
-use zerocopy::IntoBytes;
 
 const SOCKET_FLAGS: u32 = O_CLOEXEC | O_NONBLOCK;
 /// The most bytes of an option's value that are relayed.
@@ -239,8 +230,12 @@ impl Thread {
 
     /// The `ioctl`s that return a number.
     pub async fn query(&self, descriptor: u64, socket: &Remote, request: u32) -> Result<u64> {
-        if request == FIONREAD && self.relay().is_stream(socket.id) {
-            return Ok(self.relay().unread(socket.id)? as u64);
+        let unread = self.relay().unread(socket.id);
+        match (request, unread) {
+            (FIONREAD, Ok(unread)) => return Ok(unread as u64),
+            // The comm VM has read further than the program.
+            (SIOCATMARK, Ok(1..)) => return Ok(0),
+            _ => {}
         }
         let call = Call { args: [request as i32, 0, 0], ..Call::new(Op::Query, socket.id) };
         Ok(self.remote(descriptor, call).await?.0)

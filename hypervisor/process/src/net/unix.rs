@@ -1,23 +1,19 @@
 //! `AF_UNIX` sockets, which stay in the compute kernel.
 
 use super::message::{Header, Message, Received};
-use crate::buffers::Buffers;
+use super::passing::descriptors_in;
 use crate::calls::local::{MAX_BUFFER, MAX_SOCKADDR};
 use crate::calls::path::Path;
 use crate::calls::shapes;
-use crate::lane::{Area, forged};
-use crate::thread::Thread;
-use linux_raw_sys::general::{
-    __NR_bind, __NR_connect, __NR_getsockopt, __NR_recvmsg, __NR_sendmsg,
-};
+use crate::lane::Area;
+use crate::prelude::*;
 use linux_raw_sys::net::*;
-use postern_base::errno::*;
-use postern_base::frame::{after, first};
 use postern_relay::control;
-use zerocopy::FromBytes;
 
 /// Room for Linux's limit of 253 descriptors, and more.
 const MAX_CONTROL: usize = 4096;
+/// More than Linux puts in one datagram.
+const MAX_MESSAGE: usize = 8 << 20;
 const SCM_PIDFD: u32 = 4;
 /// What Linux can say of a message.
 const RECEIVED_FLAGS: u32 =
@@ -25,7 +21,7 @@ const RECEIVED_FLAGS: u32 =
 
 impl Thread {
     pub(super) async fn unix_call(&self, number: u32, args: [u64; 6]) -> Result<u64> {
-        let [_, second, third, ..] = args;
+        let [socket, second, third, ..] = args;
         if number == __NR_connect || number == __NR_bind {
             self.may_name((second, third as u32 as usize), number == __NR_bind)?;
         }
@@ -33,10 +29,16 @@ impl Thread {
         if number == __NR_getsockopt
             && [second, third].map(|it| it as u32) == [SOL_SOCKET, SO_PEERPIDFD]
         {
-            return Err(Errno(linux_raw_sys::errno::ENOPROTOOPT));
+            return Err(ENOPROTOOPT);
         }
         let (shape, returns) = shapes::of(number, 0).ok_or(ENOSYS)?;
-        self.local(number, args, shape, returns).await
+        let result = self.local(number, args, shape, returns).await?;
+        match number {
+            __NR_connect => self.descriptors().set_named(socket),
+            __NR_accept4 => self.descriptors().set_named(result),
+            _ => {}
+        }
+        Ok(result)
     }
 
     /// A socket feeds a program as a file does, so the manifest's list covers its name too.
@@ -61,12 +63,7 @@ impl Thread {
         })
     }
 
-    pub(super) async fn send_unix(
-        &self,
-        descriptor: u64,
-        message: Message,
-        flags: u32,
-    ) -> Result<u64> {
+    pub async fn send_unix(&self, descriptor: u64, message: Message, flags: u32) -> Result<u64> {
         require(message.control.1 <= MAX_CONTROL, ENOBUFS)?;
         if message.name.1 != 0 {
             self.may_name(message.name, false)?;
@@ -79,52 +76,130 @@ impl Thread {
             let header = self.lend_header(lend(message.name)?, [address, length], control)?;
             self.lane.call(__NR_sendmsg, &[descriptor, header.address, flags.into()], length).await
         };
-        self.write_in_pieces(descriptor, message.buffers, send).await
+        let send_whole = async |room: u64| {
+            let (mut buffers, total) = (message.buffers, message.buffers.remaining);
+            for done in (0..total).step_by(MAX_BUFFER) {
+                let length = buffers.remaining.min(MAX_BUFFER);
+                let lend = |it: &mut Buffers| it.lend(&self.memory(), &self.lane, length);
+                let from = self.with_pages(&mut buffers, lend).await?.address;
+                self.copy_in_twin(room + done as u64, from, length).await?;
+            }
+            send(room, total as u64, 0).await
+        };
+        let send_all = async {
+            if message.buffers.remaining <= MAX_BUFFER || self.is_stream(descriptor).await? {
+                return self.write_in_pieces(descriptor, message.buffers, &send).await;
+            }
+            require(message.buffers.remaining <= MAX_MESSAGE, EMSGSIZE)?;
+            self.with_room(send_whole).await
+        };
+        self.pass(descriptor, &message, send_all).await
     }
 
-    pub(super) async fn receive_unix(
+    async fn is_stream(&self, descriptor: u64) -> Result<bool> {
+        let area = self.lane.keep(&[0, size_of::<u32>() as u32])?;
+        let args = [
+            descriptor,
+            SOL_SOCKET.into(),
+            SO_TYPE.into(),
+            area.address,
+            area.address.wrapping_add(4),
+        ];
+        self.lane.step(__NR_getsockopt, &args, 0).await?;
+        Ok(self.lane.get::<u32>(area, 0) == SOCK_STREAM)
+    }
+
+    async fn copy_in_twin(&self, to: u64, from: u64, length: usize) -> Result<u64> {
+        let vector = |address| self.lane.keep(&[address, length as u64]).map(|it| it.address);
+        let args = [self.id.get().into(), vector(to)?, 1, vector(from)?, 1];
+        self.lane.step(__NR_process_vm_readv, &args, length as u64).await
+    }
+
+    /// Gives `action` the address of room in the twin, for a message that the lane cannot hold.
+    async fn with_room<T>(&self, action: impl AsyncFnOnce(u64) -> Result<T>) -> Result<T> {
+        let (rights, flags) = (PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE);
+        let args = [0, MAX_MESSAGE as u64, rights.into(), flags.into(), u64::MAX];
+        let room = self.lane.step(__NR_mmap, &args, ANY).await?;
+        let result = action(room).await;
+        self.lane.step(__NR_munmap, &[room, MAX_MESSAGE as u64], 0).await.ok();
+        result
+    }
+
+    pub async fn receive_unix(
         &self,
+        descriptor: u64,
+        message: Message,
+        flags: u32,
+    ) -> Result<Received> {
+        if message.buffers.remaining <= MAX_BUFFER {
+            return self.receive_through(None, descriptor, message, flags).await;
+        }
+        self.with_room(async |room| {
+            self.receive_through(Some(room), descriptor, message, flags).await
+        })
+        .await
+    }
+
+    /// Receives into the twin's `room`, or else into the lane.
+    async fn receive_through(
+        &self,
+        room: Option<u64>,
         descriptor: u64,
         mut message: Message,
         flags: u32,
     ) -> Result<Received> {
-        let data = self.lane.reserve(message.buffers.remaining.min(MAX_BUFFER))?;
+        let length = message.buffers.remaining.min(MAX_MESSAGE);
+        let data = self.lane.reserve(length.min(MAX_BUFFER))?;
         let name = self.lane.reserve(if message.name.0 == 0 { 0 } else { MAX_SOCKADDR })?;
         let control = self.lane.reserve(message.control.1.min(MAX_CONTROL))?;
-        let header = self.lend_header(name, [data.address, data.length as u64], control)?;
-        let most = if flags & MSG_TRUNC == 0 { data.length as u64 } else { i32::MAX as u64 };
+        let header =
+            self.lend_header(name, [room.unwrap_or(data.address), length as u64], control)?;
+        let most = if flags & MSG_TRUNC == 0 { length as u64 } else { i32::MAX as u64 };
         let count =
             self.lane.call(__NR_recvmsg, &[descriptor, header.address, flags.into()], most).await?;
-        let closes = flags & MSG_CMSG_CLOEXEC != 0;
+        let (closes, is_peek) = (flags & MSG_CMSG_CLOEXEC != 0, flags & MSG_PEEK != 0);
         let Header { name_length, control_length, flags, .. } = self.lane.get(header, 0);
         if name_length as usize > MAX_SOCKADDR || control_length > control.length as u64 {
             return Err(forged("a message's lengths"));
         }
         let controls = self.lane.copy(control, control_length as usize)?;
-        self.add_passed_descriptors(&controls, closes)?;
+        let passed = self.add_passed_descriptors(&controls, closes)?;
         self.memory().write(message.control.0, &controls)?;
+        drop(controls);
         let whole_name: [u8; MAX_SOCKADDR] = self.lane.get(name, 0);
         self.memory()
             .write(message.name.0, first(&whole_name, message.name.1.min(name_length as usize)))?;
-        let fill = |it: &mut Buffers| it.fill(&mut self.memory(), &self.lane, data, count as usize);
-        self.with_pages(&mut message.buffers, fill).await?;
+        let length = length.min(count as usize);
+        for done in (0..length).step_by(MAX_BUFFER) {
+            let length = (length - done).min(MAX_BUFFER);
+            if let Some(room) = room {
+                let to = self.lane.reserve(length)?.address;
+                self.copy_in_twin(to, room + done as u64, length).await?;
+            }
+            let fill = |it: &mut Buffers| it.fill(&mut self.memory(), &self.lane, data, length);
+            self.with_pages(&mut message.buffers, fill).await?;
+        }
+        for descriptor in passed {
+            self.claim(descriptor.into(), is_peek).await?;
+        }
         Ok(Received { count, name_length, control_length, flags: flags & RECEIVED_FLAGS })
     }
 
-    fn add_passed_descriptors(&self, controls: &[u8], closes: bool) -> Result<()> {
+    /// Records the new descriptors in control messages, and returns them.
+    fn add_passed_descriptors(&self, controls: &[u8], closes: bool) -> Result<Vec<u32>> {
+        let mut passed = Vec::new();
         for message in control::walk(controls) {
             let message = message.map_err(|_| forged("a control message"))?;
             if message.level == SOL_SOCKET && matches!(message.kind, SCM_RIGHTS | SCM_PIDFD) {
-                let list =
-                    <[[u8; 4]]>::ref_from_bytes(message.data).ok().filter(|it| !it.is_empty());
-                for descriptor in list.ok_or_else(|| forged("a list of descriptors"))? {
-                    self.add_received(
-                        u32::from_le_bytes(*descriptor),
-                        closes || message.kind == SCM_PIDFD,
-                    )?;
+                if message.data.is_empty() || message.data.len() % size_of::<u32>() != 0 {
+                    return Err(forged("a list of descriptors"));
+                }
+                for descriptor in descriptors_in(message.data) {
+                    self.add_received(descriptor, closes || message.kind == SCM_PIDFD)?;
+                    passed.push(descriptor);
                 }
             }
         }
-        Ok(())
+        Ok(passed)
     }
 }

@@ -1,7 +1,6 @@
 //! Answers that Linux cannot give (G4). Each comes with a neighbour that it can give.
 
 use crate::*;
-use linux_raw_sys::ioctl::SIOCGIFNAME;
 use linux_raw_sys::prctl::*;
 use zerocopy::IntoBytes;
 
@@ -126,8 +125,6 @@ fn paths_and_names_end_where_they_should() {
     }
     for (name, is_good) in [(b"fifteen letters\0", true), (b"sixteen letters!", false)] {
         assert_eq!(is_believed(__NR_prctl, &[PR_GET_NAME.into(), BUFFER], 0, name), is_good);
-        let request = [&name[..], &[0; 24]].concat();
-        assert_eq!(is_believed(__NR_ioctl, &[0, SIOCGIFNAME.into(), BUFFER], 0, &request), is_good);
     }
 }
 
@@ -301,7 +298,7 @@ fn negative_room_is_no_room() {
 fn only_a_blocked_signal_is_pending() {
     let machine = machine();
     let thread = machine.plain();
-    thread.call(__NR_rt_sigprocmask, &[SIG_BLOCK.into(), thread.put(DATA, &0b110u64)], &[0]);
+    thread.call(__NR_rt_sigprocmask, &[SIG_BLOCK.into(), thread.put(DATA, &0b110u64), 0, 8], &[0]);
     for (pending, result) in [(0b010u8, 0), (0b011, failure(EIO))] {
         thread.put(BUFFER, &[0b010u8, 7]);
         thread.show(local(&thread, __NR_rt_sigpending, &[BUFFER, 1]).args[0], &[pending, 0]);
@@ -318,12 +315,6 @@ fn what_no_check_is_about_is_believed() {
         &[0, linux_raw_sys::ioctl::TCGETS.into(), BUFFER],
         0,
         &[1; 36]
-    ));
-    assert!(is_believed(
-        __NR_ioctl,
-        &[0, SIOCGIFNAME.into(), BUFFER],
-        0,
-        &[&[0; 16][..], &[1; 24]].concat()
     ));
     let new = [u64::MAX, DATA, 8];
     assert!(

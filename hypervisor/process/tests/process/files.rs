@@ -116,7 +116,7 @@ fn the_kernel_sees_a_mode_only_for_a_new_file() {
 }
 
 #[test]
-fn both_random_devices_are_the_hypervisors_and_one_read_is_short() {
+fn both_random_devices_are_the_hypervisors_and_a_long_read_lets_linux_run() {
     const MOST: i64 = 1 << 20;
     let machine = machine();
     let thread = machine.plain();
@@ -126,7 +126,8 @@ fn both_random_devices_are_the_hypervisors_and_one_read_is_short() {
         &[0, 2 * MOST as u64, READ_WRITE, (MAP_PRIVATE | MAP_ANONYMOUS).into()],
         &[],
     );
-    assert_eq!(thread.call(__NR_read, &[5, large as u64, 2 * MOST as u64], &[]), MOST);
+    assert_ne!(thread.begin(__NR_read, &[5, large as u64, 2 * MOST as u64]), Returns(2 * MOST));
+    assert_eq!(thread.run(), Returns(2 * MOST));
     assert_eq!(
         (thread.call(__NR_fstat, &[5, BUFFER], &[]), thread.get(BUFFER + 24)),
         (0, S_IFCHR | 0o666)

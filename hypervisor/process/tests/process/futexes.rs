@@ -67,3 +67,28 @@ fn a_thread_that_exits_is_gone_and_wakes_the_one_that_joins_it() {
         (Gone, Returns(0), 0u32)
     );
 }
+
+#[test]
+fn an_exit_frees_the_robust_locks_that_the_thread_holds() {
+    let machine = machine();
+    let waiter = machine.plain();
+    for number in [__NR_exit, __NR_exit_group] {
+        let owner = waiter.spawn(THREAD);
+        let id = owner.call(__NR_gettid, &[], &[]) as u32;
+        // Each entry lies 8 bytes after its lock, and the list is a loop that misses its head.
+        owner.put(BUFFER, &[(id | FUTEX_WAITERS).into(), BUFFER + 24, (id + 1).into(), BUFFER + 8]);
+        assert_eq!(owner.call(__NR_set_robust_list, &[DATA, 16], &[]), failure(EINVAL));
+        owner.call(
+            __NR_set_robust_list,
+            &[owner.put(DATA, &[BUFFER + 8, -8i64 as u64, 0]), 24],
+            &[],
+        );
+        waiter
+            .begin(__NR_futex, &[BUFFER, FUTEX_WAIT.into(), (id | FUTEX_WAITERS).into()])
+            .asks(Op::Park);
+        owner.begin(number, &[0]).asks(Op::Unpark);
+        assert_eq!(waiter.answer(0), Returns(0));
+        let words = [BUFFER, BUFFER + 16].map(|it| waiter.get::<u32>(it));
+        assert_eq!(words, [FUTEX_WAITERS | FUTEX_OWNER_DIED, id + 1]);
+    }
+}

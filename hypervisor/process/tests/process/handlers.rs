@@ -23,20 +23,20 @@ fn settle(thread: &Thread, mut outcome: Outcome) -> bool {
 
 pub fn set_action(thread: &Thread, signal: u32, handler: u64, flags: u32) {
     let action = thread.put(DATA, &[handler, flags.into(), CODE, bit(SIGKILL) | bit(SIGTERM)]);
-    settle(thread, thread.begin(__NR_rt_sigaction, &[signal.into(), action]));
+    settle(thread, thread.begin(__NR_rt_sigaction, &[signal.into(), action, 0, 8]));
 }
 
 pub fn handler_of(thread: &Thread, signal: u32) -> u64 {
-    thread.call(__NR_rt_sigaction, &[signal.into(), 0, BUFFER], &[]);
+    thread.call(__NR_rt_sigaction, &[signal.into(), 0, BUFFER, 8], &[]);
     thread.get(BUFFER)
 }
 
 pub fn block(thread: &Thread, set: u64) {
-    thread.call(__NR_rt_sigprocmask, &[SIG_SETMASK.into(), thread.put(DATA, &set)], &[0]);
+    thread.call(__NR_rt_sigprocmask, &[SIG_SETMASK.into(), thread.put(DATA, &set), 0, 8], &[0]);
 }
 
 pub fn blocked(thread: &Thread) -> u64 {
-    thread.call(__NR_rt_sigprocmask, &[0, 0, BUFFER], &[]);
+    thread.call(__NR_rt_sigprocmask, &[0, 0, BUFFER, 8], &[]);
     thread.get(BUFFER)
 }
 
@@ -180,17 +180,25 @@ fn a_handler_that_is_ignored_or_used_up_is_not_entered() {
     // Ignoring it once more discards a pending one, so the twin must hear of it.
     let action = thread.put(DATA, &[1, (SA_RESTART | SA_ONSTACK).into(), 0u64, 0]);
     for _ in 0..2 {
-        let request = thread.begin(__NR_rt_sigaction, &[SIGUSR1.into(), action]).asks(Op::Action);
+        let request =
+            thread.begin(__NR_rt_sigaction, &[SIGUSR1.into(), action, 0, 8]).asks(Op::Action);
         assert_eq!((request.args[2], thread.answer(0)), (SA_RESTART.into(), Returns(0)));
     }
-    assert_eq!(thread.call(__NR_rt_sigaction, &[SIGKILL.into(), action], &[]), failure(EINVAL));
+    assert_eq!(
+        thread.call(__NR_rt_sigaction, &[SIGKILL.into(), action, 0, 8], &[]),
+        failure(EINVAL)
+    );
 }
 
 #[test]
 fn a_mask_changes_only_once_no_signal_came_under_the_old_one() {
     let machine = machine();
     let thread = machine.plain();
-    thread.call(__NR_rt_sigprocmask, &[SIG_BLOCK.into(), thread.put(DATA, &u64::MAX)], &[RESTART]);
+    thread.call(
+        __NR_rt_sigprocmask,
+        &[SIG_BLOCK.into(), thread.put(DATA, &u64::MAX), 0, 8],
+        &[RESTART],
+    );
     assert_eq!(blocked(&thread), 0);
     block(&thread, u64::MAX);
     assert_eq!(blocked(&thread), !(bit(SIGKILL) | bit(SIGSTOP)));

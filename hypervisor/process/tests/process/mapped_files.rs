@@ -236,18 +236,43 @@ fn a_call_waits_for_the_pages_that_it_names() {
 }
 
 #[test]
-fn a_wake_in_a_file_reaches_its_waiter_in_another_process() {
+fn a_futex_in_a_shared_file_is_the_kernels_unless_it_is_private() {
     let machine = machine();
     supply(&machine, TWIN, 1, WRITE, 0);
-    let [waker, first, second, elsewhere] = [(); 4].map(|()| machine.plain());
-    for (thread, offset) in [(&first, 0), (&second, 0), (&elsewhere, 4)] {
-        map(thread, MAP_SHARED, 1);
-        thread.begin(__NR_futex, &[START + offset, FUTEX_WAIT.into()]).asks(Op::Park);
+    let thread = machine.plain();
+    map(&thread, MAP_SHARED, 1);
+    let futex = |op: u32, value, timeout| {
+        thread.begin(__NR_futex, &[START + 4, op.into(), value, timeout, 7, 5])
+    };
+    let wait = futex(FUTEX_WAIT, 3, 0).asks(Op::InterruptibleCall);
+    assert_eq!((wait.number, wait.args), (__NR_futex, [TWIN + 4, 0, 3, 0, 0, 0]));
+    assert_eq!(thread.answer(1), Returns(failure(EIO)));
+    let timeout = thread.put(DATA, &[1u64, 2]);
+    let wait =
+        futex(FUTEX_WAIT_BITSET | FUTEX_CLOCK_REALTIME, 3, timeout).asks(Op::InterruptibleCall);
+    assert_eq!((thread.shown(wait.args[3]), wait.args[5]), ([1u64, 2], 5));
+    assert_eq!(thread.answer(0), Returns(0));
+    for (claimed, result) in [(2, 2), (3, failure(EIO))] {
+        assert_asks(futex(FUTEX_WAKE, 2, timeout), __NR_futex, &[TWIN + 4, 1, 2, 0, 0, 0]);
+        assert_eq!(thread.answer(claimed), Returns(result));
     }
-    map(&waker, MAP_SHARED, 1);
-    // Either might wait in another file.
-    assert_eq!(waker.begin(__NR_futex, &[START, FUTEX_WAKE.into(), 1]).asks(Op::Unpark).args[1], 2);
-    assert_eq!(waker.answer(0), Returns(1));
+    assert_eq!(futex(FUTEX_REQUEUE, 1, 0), Returns(failure(ENOSYS)));
+    futex(FUTEX_WAIT | FUTEX_PRIVATE_FLAG, 0, 0).asks(Op::Park);
+}
+
+#[test]
+fn linux_is_told_of_a_robust_lock_only_if_it_lies_in_a_shared_file() {
+    for (sharing, told) in [(MAP_SHARED, TWIN + 8), (MAP_PRIVATE, 0)] {
+        let machine = machine();
+        let thread = machine.plain();
+        map(&thread, sharing, 1);
+        let head = thread.put(DATA, &[DATA, -32i64 as u64, START + 40]);
+        assert_eq!(thread.call(__NR_set_robust_list, &[head, 24], &[]), 0);
+        let shown = || thread.lane.get::<u64>(postern_abi::lane::HELD_LOCK_OFFSET);
+        assert_eq!(shown(), told);
+        thread.put(DATA + 16, &0u64);
+        assert_eq!(shown(), 0);
+    }
 }
 
 #[test]
@@ -284,7 +309,7 @@ fn a_call_starts_again_only_for_its_own_miss_and_before_it_has_had_an_effect() {
     // This misses the first page, which it only tries to map ahead.
     assert_eq!(thread.call(__NR_mprotect, &[START, PAGE, PROT_READ.into()], &[]), 0);
     assert_eq!(thread.call(__NR_getrandom, &[PAGE, 8], &[]), failure(EFAULT));
-    let args = [SIG_BLOCK.into(), thread.put(DATA, &1u64), START + PAGE];
+    let args = [SIG_BLOCK.into(), thread.put(DATA, &1u64), START + PAGE, 8];
     assert_eq!(thread.call(__NR_rt_sigprocmask, &args, &[0]), failure(EFAULT));
 
     // The requests for a signal just before the call are not the call's.

@@ -214,3 +214,50 @@ fn new_page_tables_are_kept_and_a_vast_range_is_unmapped_at_once() {
     assert_eq!(thread.call(__NR_munmap, &[FAR / 2, FAR], &[]), 0);
     assert!(thread.access(Action::Load(FAR, 1)).is_none());
 }
+
+#[test]
+fn a_mapping_moves_to_a_fixed_place_that_does_not_overlap_it() {
+    const OLD: u64 = 0x80_0000;
+    const NEW: u64 = OLD + 2 * PAGE;
+    const FIXED: u64 = (MREMAP_MAYMOVE | MREMAP_FIXED) as u64;
+    let machine = machine();
+    let thread = machine.plain();
+    thread.call(
+        __NR_mmap,
+        &[OLD, 4 * PAGE, READ_WRITE, (MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED).into()],
+        &[],
+    );
+    for (page, byte) in (0..4).zip(1u8..) {
+        thread.put(OLD + page * PAGE, &byte);
+    }
+    let remap =
+        |length, flags, to| thread.call(__NR_mremap, &[OLD, 2 * PAGE, length, flags, to], &[]);
+    for (flags, to) in
+        [(MREMAP_FIXED.into(), NEW), (FIXED, NEW - PAGE), (FIXED, NEW + 1), (FIXED, 0)]
+    {
+        assert_eq!(remap(PAGE, flags, to), failure(EINVAL));
+    }
+    assert_eq!(remap(PAGE, FIXED, NEW), NEW as i64);
+    assert_eq!([NEW, NEW + PAGE].map(|it| thread.get::<u8>(it)), [1, 4]);
+    assert_eq!(
+        [OLD, OLD + PAGE, NEW + 1].map(|it| thread.call(__NR_mlock, &[it, 1], &[]) == 0),
+        [false, false, true]
+    );
+}
+
+#[test]
+fn the_stack_grows_as_far_as_the_limit_that_linux_reports() {
+    const MIB: u64 = 1 << 20;
+    for (depth, limit, grows) in
+        [(9, 8 * MIB, false), (9, 16 * MIB, true), (17, 16 * MIB, false), (8000, u64::MAX, true)]
+    {
+        let machine = machine();
+        let thread = machine.plain();
+        thread.put(DATA, &0u8);
+        let address = thread.registers().rsp - depth * MIB;
+        let request = thread.act(Action::Store(address, vec![1])).asks(Op::Call);
+        assert_eq!((request.number, request.args[0]), (__NR_getrlimit, RLIMIT_STACK.into()));
+        thread.show(request.args[1], &limit);
+        assert_eq!(matches!(thread.answer(0), Returns(_)), grows, "{depth}");
+    }
+}

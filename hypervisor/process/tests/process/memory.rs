@@ -42,9 +42,11 @@ fn step(thread: &Thread, model: &mut Model, random: &mut fastrand::Rng) {
             // The hypervisor writes, on the kernel's behalf.
             (7, page) => {
                 let byte = page.filter(|it| it.0 == READ_WRITE).map(|it| &mut it.1);
-                thread.show(local(thread, __NR_read, &[0, start, 1]).args[1], &7u8);
-                let result = if byte.is_some() { 1 } else { failure(EFAULT) };
-                assert_eq!(thread.answer(1), Returns(result));
+                let room = local(thread, __NR_read, &[0, start, 1]).args[1];
+                thread.show(room, &7u8);
+                // With no room, Linux can have read nothing.
+                let result = if byte.is_some() { 1 } else { failure(EIO) };
+                assert_eq!((room != 0, thread.answer(1)), (byte.is_some(), Returns(result)));
                 byte.into_iter().for_each(|byte| *byte = 7);
             }
             (_, Some((1.., byte))) => assert_eq!(thread.get::<u8>(start), *byte),

@@ -133,26 +133,24 @@ fn a_received_datagram_stays_within_each_of_its_rooms() {
 fn a_timestamp_is_the_processs_own_time() {
     let machine = machine();
     let thread = datagram_socket(&machine);
-    let stamped = |stamp: &[u8]| {
+    let stamped = |kind, stamp: &[u8]| {
         let ttl = control(SOL_IP, IP_TTL, &[7; 8]);
-        [
-            &ttl[..],
-            &control(SOL_SOCKET, SO_TIMESTAMP_OLD, stamp),
-            &control(SOL_SOCKET, SO_RXQ_OVFL, &[7; 8]),
-        ]
-        .concat()
+        [&ttl[..], &control(SOL_SOCKET, kind, stamp), &control(SOL_SOCKET, SO_RXQ_OVFL, &[7; 8])]
+            .concat()
     };
-    for length in [16, 8] {
+    for (kind, length, fraction) in
+        [(SO_TIMESTAMP_OLD, 16, 3), (SO_TIMESTAMP_OLD, 8, 3), (SO_TIMESTAMPNS_OLD, 16, 3004u64)]
+    {
         let call =
             thread.begin(__NR_recvmsg, &[5, header(&thread, [0, 0], [BUFFER, 4], [CONTROL, 100])]);
         let (_, outcome) = exchange(
             &thread,
             call,
-            (&envelope(&address(PEER), &stamped(&vec![1; length]), &[]), 0),
+            (&envelope(&address(PEER), &stamped(kind, &vec![1; length]), &[]), 0),
             0,
         );
-        thread.show(outcome.asks(Op::Call).args[0], &[2u8; 16]);
-        let expected = stamped(&vec![2; length]);
+        thread.show(outcome.asks(Op::Call).args[1], &[2u64, 3004]);
+        let expected = stamped(kind, &[2, fraction].as_bytes()[..length]);
         assert_eq!(
             (thread.answer(0), thread.load(CONTROL, expected.len())),
             (Returns(0), expected)
@@ -353,4 +351,23 @@ fn an_heir_reads_nothing_from_a_stream_that_was_redirected_past_its_rules() {
         [&heir, &parent].map(|it| it.call(__NR_read, &[5, BUFFER, 1], &[])),
         [failure(EACCES), 1]
     );
+}
+
+#[test]
+fn recvmmsg_stops_after_the_message_that_comes_too_late() {
+    let machine = machine();
+    let thread = datagram_socket(&machine);
+    let timeout = thread.put(LENGTH, &[0u64, 1_000_000_000]);
+    assert_eq!(thread.call(__NR_recvmmsg, &[5, LARGE, 3, 0, timeout], &[]), failure(EINVAL));
+    thread.put(LENGTH, &[2u64, 0]);
+    let tell = |outcome: Outcome, time: [u64; 2]| {
+        thread.show(outcome.asks(Op::Call).args[1], &time);
+        thread.answer(0)
+    };
+    let mut outcome = tell(thread.begin(__NR_recvmmsg, &[5, LARGE, 3, 0, timeout]), [10, 5]);
+    for time in [[12, 4], [12, 5]] {
+        outcome =
+            tell(exchange(&thread, outcome, (&envelope(&address(PEER), &[], &[]), 0), 0).1, time);
+    }
+    assert_eq!((outcome, thread.get(LENGTH)), (Returns(2), [0u64; 2]));
 }

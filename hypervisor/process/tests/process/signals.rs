@@ -10,7 +10,7 @@ const SAVED_VECTOR_STATE: u64 = 224;
 
 pub fn handle(thread: &Thread, signal: u32) {
     let action = thread.put(DATA, &[HANDLER, SA_SIGINFO.into(), CODE, 0]);
-    let shown = thread.begin(__NR_rt_sigaction, &[signal.into(), action]).asks(Op::Action);
+    let shown = thread.begin(__NR_rt_sigaction, &[signal.into(), action, 0, 8]).asks(Op::Action);
     assert!(!shown.args.contains(&HANDLER));
     thread.answer(0);
 }
@@ -42,9 +42,9 @@ fn only_a_signal_with_a_handler_that_is_not_blocked_is_delivered() {
         assert_eq!(signal(&thread, number, 0), None);
     }
     let set = thread.put(DATA, &(1u64 << (SIGUSR1 - 1)));
-    thread.call(__NR_rt_sigprocmask, &[SIG_BLOCK.into(), set], &[0]);
+    thread.call(__NR_rt_sigprocmask, &[SIG_BLOCK.into(), set, 0, 8], &[0]);
     assert_eq!(signal(&thread, SIGUSR1.into(), 0), None);
-    thread.call(__NR_rt_sigprocmask, &[SIG_UNBLOCK.into(), set], &[0]);
+    thread.call(__NR_rt_sigprocmask, &[SIG_UNBLOCK.into(), set, 0, 8], &[0]);
     assert_eq!(signal(&thread, SIGUSR1.into(), 0), Some([SIGUSR1.into(), 0, 0xbad]));
 }
 

@@ -84,10 +84,8 @@ fn a_file_is_written_whole_while_it_has_room() {
 
 #[test]
 fn what_might_block_is_read_once() {
-    const LANE_FULL: i64 = 118_784;
     for (file_type, size, piece, read, written) in [
         (S_IFIFO, 0, 777, 777, 777),
-        (S_IFSOCK, 0, usize::MAX, LANE_FULL, LONG as i64),
         (S_IFCHR, 0, 777, 777, 777),
         (S_IFCHR, 0, usize::MAX, LONG as i64, LONG as i64),
         (S_IFREG, 0, 777, 777, 777),
@@ -132,4 +130,20 @@ fn a_signal_can_interrupt_each_piece_for_a_device() {
         thread.answer(first).asks(Op::InterruptibleCall);
         assert_eq!(thread.answer(failure(EINTR)), Returns(first));
     }
+}
+
+#[test]
+fn a_bad_address_ends_a_transfer_and_loses_no_byte() {
+    let machine = machine();
+    let thread = machine.plain();
+    let (end, mut file) = (DATA + DATA_SIZE, File::new(S_IFREG, 1000, usize::MAX));
+    assert_eq!((file.serve(&thread, __NR_read, &[end - 10, 100]), file.position), (10, 10));
+    let vector = thread.put(DATA, &[BUFFER, 5, CODE, 5, BUFFER, 5]);
+    assert_eq!((file.serve(&thread, __NR_readv, &[vector, 3]), file.position), (5, 15));
+    assert_eq!((file.serve(&thread, __NR_write, &[end - 10, 100]), file.position), (10, 25));
+    assert_eq!(local(&thread, __NR_pread64, &[0, end, 9, 4]).args, [0, 0, 1, 4, 0, 0]);
+    assert_eq!(thread.answer(1), Returns(failure(EIO)));
+
+    let (thread, mut pipe) = (machine.plain(), File::new(S_IFIFO, 1000, usize::MAX));
+    assert_eq!(pipe.serve(&thread, __NR_write, &[end - 10, 100]), failure(EFAULT));
 }

@@ -140,7 +140,8 @@ fn control_messages_go_with_the_first_piece_only() {
     assert_eq!(send(4097), Returns(failure(ENOBUFS)));
     let shown =
         |outcome: Outcome| thread.shown::<[u64; 7]>(outcome.asks(Op::InterruptibleCall).args[1]);
-    let [name, _, vector, _, _, control_length, _] = shown(send(4096));
+    thread.show(send(4096).asks(Op::Call).args[3], &SOCK_STREAM);
+    let [name, _, vector, _, _, control_length, _] = shown(thread.answer(0));
     assert_eq!((name, control_length), (0, 4096));
     // The hypervisor asks whether this is a file.
     thread.answer(thread.shown(vector + 8));
@@ -148,13 +149,14 @@ fn control_messages_go_with_the_first_piece_only() {
 }
 
 #[test]
-fn room_for_a_message_is_lowered_to_what_the_lane_holds() {
+fn room_for_control_messages_is_lowered_to_what_the_lane_holds() {
     let machine = machine();
     let thread = machine.plain();
     let header =
         thread.put(HEADER, &[0, 0, thread.put(VECTOR, &[BUFFER, 1 << 20]), 1, BUFFER, 1 << 20, 0]);
+    assert_eq!(thread.begin(__NR_recvmsg, &[0, header]).asks(Op::Call).number, __NR_mmap);
     let [name, _, _, _, _, control_length, _]: [u64; 7] =
-        thread.shown(local(&thread, __NR_recvmsg, &[0, header]).args[1]);
+        thread.shown(thread.answer(0x1000).asks(Op::InterruptibleCall).args[1]);
     assert_eq!((name, control_length), (0, 4096));
 }
 
@@ -182,4 +184,51 @@ fn a_long_name_is_cut_and_no_other_call_is_taken_for_an_option() {
     assert_eq!(thread.call(__NR_listen, &[0, SOL_SOCKET.into(), SO_PEERPIDFD.into()], &[0]), 0);
     let header = thread.put(HEADER, &[NAME, 200, 0, 0, 0, 0, 0]);
     assert_eq!(thread.shown::<u32>(local(&thread, __NR_sendmsg, &[0, header]).args[1] + 8), 128);
+}
+
+#[test]
+fn a_datagram_longer_than_the_lane_is_one_call_each_way() {
+    const ROOM: u64 = 0x1000_0000;
+    const LENGTH: usize = 200_000;
+    let machine = machine();
+    let thread = machine.plain();
+    let message: Vec<u8> = (0..LENGTH).map(|at| (at % 251) as u8).collect();
+    let (mut room, mut calls) = (vec![0u8; LENGTH], Vec::new());
+    let mut serve = |number, length: usize| {
+        let mut outcome = thread.begin(number, &[0, BUFFER, length as u64]);
+        while let Asks(Request { number, args, .. }) = outcome {
+            calls.push(number);
+            let mut result = 0;
+            if number == __NR_fstat {
+                thread.show(args[1] + 24, &S_IFSOCK);
+            } else if number == __NR_mmap {
+                result = ROOM;
+            } else if number == __NR_process_vm_readv {
+                let [[to, length], [from, _]] =
+                    [args[1], args[3]].map(|it| thread.shown::<[u64; 2]>(it));
+                let part = &mut room[(to.min(from) - ROOM) as usize..][..length as usize];
+                match to < from {
+                    true => (from..).zip(part).for_each(|(at, byte)| *byte = thread.shown(at)),
+                    false => thread.show(to, part),
+                }
+                result = length;
+            } else if number == __NR_sendmsg || number == __NR_recvmsg {
+                assert_eq!(
+                    thread.shown::<[u64; 2]>(thread.shown(args[1] + 16)),
+                    [ROOM, length as u64]
+                );
+                result = LENGTH as u64;
+            }
+            outcome = thread.answer(result as i64);
+        }
+        outcome
+    };
+    thread.put(BUFFER, &message[..]);
+    assert_eq!(serve(__NR_write, LENGTH), Returns(LENGTH as i64));
+    thread.put(BUFFER, &vec![7u8; LENGTH + 1][..]);
+    assert_eq!(serve(__NR_read, LENGTH + 1), Returns(LENGTH as i64));
+    assert_eq!(thread.load(BUFFER, LENGTH + 1), [&message[..], &[7]].concat());
+    assert_eq!(serve(__NR_write, (8 << 20) + 1), Returns(failure(EMSGSIZE)));
+    let count = |number| calls.iter().filter(|it| **it == number).count();
+    assert_eq!([__NR_sendmsg, __NR_recvmsg, __NR_munmap].map(count), [1, 1, 2]);
 }

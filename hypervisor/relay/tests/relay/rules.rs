@@ -152,7 +152,7 @@ fn options_flags_and_control_messages_are_allow_lists() {
         (IPPROTO_TCP as u32, TCP_REPAIR),
         (IPPROTO_TCP as u32, TCP_FASTOPEN_CONNECT),
     ] {
-        assert_eq!(set((level, name)), Err(EACCES));
+        assert_eq!(set((level, name)), Err(ENOPROTOOPT));
         assert_eq!(send(0, &[tos, [20, 0, level, name, 0, 0]].concat()), Err(EACCES));
     }
     assert_eq!(send(0, &[20, 0, SOL_IP, IP_RETOPTS, 0]), Err(EACCES));
@@ -184,4 +184,24 @@ fn netlink_carries_one_query_to_the_kernel() {
         [send(0, &change), send(0, &[query, change].concat()), send(1, &query)],
         [Err(EACCES); 3]
     );
+}
+
+#[test]
+fn a_multicast_group_is_joined_only_if_a_rule_names_it() {
+    let (ipv4, ipv6) = (address("239.1.2.3:0"), address("[ff02::fb]:0"));
+    let indexed = |name: &[u8]| [&[0; 8], name].concat();
+    for (level, name, value) in [
+        (SOL_IP, IP_ADD_MEMBERSHIP, ipv4[4..].to_vec()),
+        (SOL_IP, MCAST_JOIN_GROUP, indexed(&ipv4)),
+        (SOL_IPV6, IPV6_ADD_MEMBERSHIP, ipv6[8..].to_vec()),
+        (SOL_IPV6, MCAST_JOIN_GROUP, indexed(&ipv6)),
+    ] {
+        let join = |rules| {
+            let bench = Bench::new(rules);
+            let call = bench.with_input(Op::SetOption, bench.socket(Kind::Udp), &value);
+            bench.call(Call { args: [level as i32, name as i32, 0], ..call })
+        };
+        assert_eq!(join("239.1.2.3:5353,[ff02::fb]:5353"), Ok(0));
+        assert_eq!(join("239.1.2.4:5353,[ff02::fc]:5353,listen:any,dns"), Err(EACCES));
+    }
 }

@@ -1,6 +1,8 @@
 //! Connected streams: read-ahead and write-behind.
 
 use crate::*;
+use linux_raw_sys::general::{POLLERR, POLLIN, POLLPRI};
+use linux_raw_sys::net::{SO_RCVBUF, SO_SNDBUF, SOL_SOCKET};
 use postern_abi::ring::MAX_PAYLOAD;
 use postern_base::errno::*;
 use postern_fuzz::rig::{failure, pool};
@@ -104,4 +106,50 @@ fn closing_sends_what_was_written_and_frees_the_rest() {
     bench.link.answer(&write, 4);
     bench.link.answer(&close, 0);
     assert_eq!((bench.read(socket, 1), pool::used()), (Err(EBADF), 0));
+}
+
+#[test]
+fn small_buffers_shrink_what_a_stream_holds() {
+    let bench = Bench::new(PEER);
+    let socket = bench.socket(Kind::Tcp);
+    for (name, size) in [(SO_SNDBUF, 3 * 4096u32), (SO_RCVBUF, 100)] {
+        let call = bench.with_input(Op::SetOption, socket, &size.to_le_bytes());
+        bench.call(Call { args: [SOL_SOCKET as i32, name as i32, 0], ..call }).unwrap();
+    }
+    bench.call(bench.with_input(Op::Connect, socket, &address(PEER))).unwrap();
+    assert_eq!(bench.link.comm.take_one().output.length, 4096);
+    assert_eq!(bench.link.relay().piece_size(socket), 3 * 4096);
+    assert_eq!((0..9).take_while(|_| bench.write(socket, &[0; 4096]).is_ok()).count(), 3);
+}
+
+#[test]
+fn reading_ahead_waits_at_urgent_data_until_the_program_reads_on() {
+    let bench = Bench::new(PEER);
+    let (socket, read) = bench.stream();
+    let ready = || {
+        u32::from(
+            bench
+                .link
+                .compute
+                .ram
+                .get::<u16>(postern_abi::ring::READINESS_OFFSET + 2 * socket.0 as usize),
+        )
+    };
+    let tell = |op: Op, ready: u32| {
+        let result = -i64::from(EAGAIN.0);
+        bench
+            .link
+            .comm
+            .submit(&Entry { op: op as u16, ready: ready as u16, result, ..read })
+            .unwrap();
+    };
+    tell(Op::Done, POLLPRI);
+    assert_eq!((read.args[0], ready() & (POLLIN | POLLPRI | POLLERR)), (0, POLLPRI));
+    tell(Op::Event, POLLIN);
+    assert_eq!((bench.link.comm.take(), ready() & (POLLIN | POLLPRI)), (vec![], POLLIN));
+    assert_eq!(bench.read(socket, 9), Err(EAGAIN));
+    let passing = bench.link.comm.take_one();
+    assert_eq!((passing.args[0], ready() & POLLIN), (1, 0));
+    bench.link.comm.submit(&bench.link.fill_store(&passing, b"on", 2)).unwrap();
+    assert_eq!((bench.link.comm.take_one().args[0], bench.read(socket, 9)), (0, Ok(b"on".into())));
 }

@@ -27,7 +27,7 @@ fn report(link: &Link, socket: u32, ready: u32) {
 }
 
 #[test]
-fn the_compute_kernel_gets_five_bits_of_readiness_and_one_of_a_result() {
+fn the_compute_kernel_gets_six_bits_of_readiness_and_one_of_a_result() {
     let bench = Bench::new(PEER);
     let socket = bench.socket(Kind::Udp);
     bench.link.compute.take();
@@ -37,7 +37,7 @@ fn the_compute_kernel_gets_five_bits_of_readiness_and_one_of_a_result() {
         assert_eq!(bench.link.compute.take_one().ready, shown);
         u32::from(shown)
     };
-    assert_eq!(BTreeSet::from_iter((0..1 << 16).map(shown)).len(), 1 << 5);
+    assert_eq!(BTreeSet::from_iter((0..1 << 16).map(shown)).len(), 1 << 6);
     assert_eq!(shown(POLLIN | POLLERR), POLLIN | POLLRDNORM | POLLERR);
     assert_eq!(shown(POLLOUT), POLLOUT | POLLWRNORM | POLLWRBAND);
 
