@@ -1,6 +1,7 @@
 //! Tests that boot the real system in QEMU. Run them with `scripts/test boot [FILTER]`.
 
 mod both_cores;
+mod browser;
 mod common;
 mod compatibility;
 mod context;
