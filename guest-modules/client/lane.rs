@@ -6,7 +6,7 @@ use crate::common::abi::lane::{Header, SIZE};
 use crate::common::pages::Pages;
 use crate::common::registered::Registered;
 use crate::common::{ring, sys};
-use crate::family::{self, Socket, NO_OPERATIONS};
+use crate::family::{self, NO_OPERATIONS, Socket};
 use core::mem::size_of;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;

@@ -3,11 +3,11 @@
 //! Numbers are reused, and a descriptor can outlive its remote socket in an untrusted process. So
 //! one socket at most is alive for each number, and it takes the hypervisor's consent to become it.
 
-use crate::common::abi::ring::{Entry, Op, IOCTL_CALL, MAX_SOCKETS};
+use crate::common::abi::ring::{Entry, IOCTL_CALL, MAX_SOCKETS, Op};
 use crate::common::lock::IrqLock;
 use crate::common::registered::Registered;
 use crate::common::{ring, sys};
-use crate::family::{Socket, NO_OPERATIONS};
+use crate::family::{NO_OPERATIONS, Socket};
 use crate::{calls, interface};
 use core::mem::{size_of, transmute};
 use kernel::error::from_result;

@@ -1,11 +1,11 @@
 //! The socket from which root reads the hypervisor's status records.
 
 use crate::common::abi::hypercall::{self, Hypercall};
-use crate::common::abi::status::{Topic, MAX_RECORD};
+use crate::common::abi::status::{MAX_RECORD, Topic};
 use crate::common::pages::Pages;
 use crate::common::registered::Registered;
 use crate::common::{ring, sys};
-use crate::family::{Socket, NO_OPERATIONS};
+use crate::family::{NO_OPERATIONS, Socket};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use kernel::error::{from_result, to_result};
 use kernel::prelude::*;

@@ -1,6 +1,6 @@
 //! Bytes of a stream that stay in Linux's packets, so that the hypervisor's copy is the only one.
 
-use crate::common::abi::hypercall::{Piece, MAX_PIECES};
+use crate::common::abi::hypercall::{MAX_PIECES, Piece};
 use crate::common::pages::Pages;
 use crate::common::sys;
 use crate::socket::Socket;

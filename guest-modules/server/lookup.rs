@@ -128,11 +128,7 @@ impl Exchange {
 
     /// Those of an answer that was sound to its end.
     fn addresses(&self) -> &[Address] {
-        if self.outcome == Some(Outcome::Found) {
-            &self.addresses
-        } else {
-            &[]
-        }
+        if self.outcome == Some(Outcome::Found) { &self.addresses } else { &[] }
     }
 }
 

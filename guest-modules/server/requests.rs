@@ -1,6 +1,6 @@
 //! The requests that are answered at once and concern one socket.
 
-use crate::common::abi::ring::{Entry, Envelope, Op, MAX_ADDRESS, MAX_CONTROL};
+use crate::common::abi::ring::{Entry, Envelope, MAX_ADDRESS, MAX_CONTROL, Op};
 use crate::connection::Connection;
 use crate::interfaces;
 use crate::scratch::Scratch;

@@ -2,7 +2,7 @@
 //!
 //! Answers are left in the submit queue for the next hypercall to carry, which saves an exit.
 
-use crate::common::abi::ring::{Entry, Op, MAX_LOOKUPS, MAX_SOCKETS};
+use crate::common::abi::ring::{Entry, MAX_LOOKUPS, MAX_SOCKETS, Op};
 use crate::common::task::Sleeper;
 use crate::common::{ring, sys};
 use crate::connection::Connection;

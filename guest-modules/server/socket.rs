@@ -188,13 +188,8 @@ impl Socket {
         let known = [sys::FIONREAD, sys::SIOCOUTQ, sys::SIOCOUTQNSD, sys::SIOCATMARK];
         let ioctl = self.operations().ioctl.filter(|_| known.contains(&command)).ok_or(ENOTTY)?;
         // SAFETY: the socket is open, and Linux checks user pointers.
-        to_result(unsafe { ioctl(self.0, command, scratch.put_int(0)?) }).map_err(|error| {
-            if error == ENOIOCTLCMD {
-                ENOTTY
-            } else {
-                error
-            }
-        })?;
+        to_result(unsafe { ioctl(self.0, command, scratch.put_int(0)?) })
+            .map_err(|error| if error == ENOIOCTLCMD { ENOTTY } else { error })?;
         Ok(scratch.int()? as usize)
     }
 

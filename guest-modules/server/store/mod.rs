@@ -4,7 +4,7 @@ mod stream;
 
 use crate::arrived::Arrived;
 use crate::common::abi::hypercall::Hypercall;
-use crate::common::abi::ring::{Entry, Envelope, Op, Span, MAX_PAYLOAD, POCKETED};
+use crate::common::abi::ring::{Entry, Envelope, MAX_PAYLOAD, Op, POCKETED, Span};
 use crate::common::pages::Pages;
 use crate::common::{errno, ring, sys};
 use crate::departing::Departing;
