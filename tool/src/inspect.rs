@@ -1,13 +1,13 @@
 //! Looks into a bundle: what it holds, and what has changed on the system since it was sealed.
 
-use crate::{bundle_file::BundleFile, root::Root, seal};
+use crate::bundle_file::{BundleFile, Parsed, stream};
+use crate::{root::Root, seal};
 use anyhow::Result;
-use postern_abi::bundle::{self, Bundle, File, Header, Kind, Node, Program, Text};
+use postern_abi::bundle::{self, Bundle, File, Kind, Node, Program, Text};
 use std::collections::HashSet;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::{ffi::OsStr, fmt, os::unix::ffi::OsStrExt};
-use zerocopy::FromBytes;
 
 /// A sealed file, folder or link that no longer matches the installed one.
 #[derive(Debug, PartialEq, Eq)]
@@ -39,24 +39,32 @@ impl fmt::Display for Stale {
 }
 
 /// Where `root` differs from the bundle. A changed file is reported under one of its names.
-pub fn stale_files(bundle: &Bundle, root: &Root) -> Vec<Stale> {
+pub fn stale_files(bundle: &Parsed, root: &Root) -> Vec<Stale> {
     let files = files_with_names(bundle).into_iter();
-    let compare_file = |(file, names): (_, Vec<_>)| compare(root, &names, bundle.contents(file));
+    let compare_file = |(file, names): (_, Vec<_>)| compare(root, &names, bundle, file);
     let mut stale: Vec<_> = files.filter_map(compare_file).collect();
     let mut reported: HashSet<_> = stale.iter().map(|it| it.path.clone()).collect();
-    let entries = entries(bundle).into_iter().flat_map(|node| compare_entry(bundle, root, node));
+    let is_own_resolv_conf = |node: &Node| {
+        node.kind() == Kind::File
+            && path_of(bundle, node.path).ends_with("resolv.conf")
+            && holds_made_up_resolv_conf(bundle, &bundle.files[node.file as usize])
+    };
+    let nodes = entries(bundle).into_iter().filter(|node| !is_own_resolv_conf(node));
+    let entries = nodes.flat_map(|node| compare_entry(bundle, root, node));
     stale.extend(entries.filter(|it| reported.insert(it.path.clone())));
     stale
+}
+
+fn holds_made_up_resolv_conf(bundle: &Parsed, file: &File) -> bool {
+    let compare = |contents| stream::are_equal(contents, seal::MADE_UP_RESOLV_CONF);
+    bundle.contents(file).and_then(compare).unwrap_or(false)
 }
 
 /// Compares an entry of the sealed view in all but a file's contents.
 fn compare_entry(bundle: &Bundle, root: &Root, node: &Node) -> Vec<Stale> {
     let path = path_of(bundle, node.path);
     let stale = |change| vec![Stale { path: path.into(), change }];
-    let is_resolv_conf = |it| bundle.contents(it) == seal::MADE_UP_RESOLV_CONF;
-    let file = bundle.files.get(node.file as usize).filter(|_| node.kind() == Kind::File);
-    let is_own_resolv_conf = path.ends_with("resolv.conf") && file.is_some_and(is_resolv_conf);
-    if is_own_resolv_conf || seal::is_made_up(path) {
+    if seal::is_made_up(path) {
         return Vec::new();
     }
     // If its folder has become a link or is gone, that is reported for the folder.
@@ -93,10 +101,10 @@ fn path_of<'a>(bundle: &Bundle<'a>, text: Text) -> &'a Path {
     Path::new(OsStr::from_bytes(bundle.text(text)))
 }
 
-fn compare(root: &Root, names: &[&Path], sealed: &[u8]) -> Option<Stale> {
+fn compare(root: &Root, names: &[&Path], bundle: &Parsed, file: &File) -> Option<Stale> {
     let stale = |path: &Path, change| Some(Stale { path: path.into(), change });
     let first = *names.first()?;
-    if first == Path::new(seal::RESOLV_CONF) && sealed == seal::MADE_UP_RESOLV_CONF {
+    if first == Path::new(seal::RESOLV_CONF) && holds_made_up_resolv_conf(bundle, file) {
         return None;
     }
     // Every name counts: an upgrade may point a soname elsewhere and leave the old file in place.
@@ -108,7 +116,7 @@ fn compare(root: &Root, names: &[&Path], sealed: &[u8]) -> Option<Stale> {
             Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
             Err(error) => return stale(name, Change::Unreadable(error.to_string())),
         };
-        match has_contents(root, &real, sealed) {
+        match has_contents(root, &real, bundle, file) {
             Ok(true) => compared.push(real),
             Ok(false) => return stale(name, Change::Modified),
             Err(error) => return stale(name, Change::Unreadable(error.to_string())),
@@ -117,18 +125,15 @@ fn compare(root: &Root, names: &[&Path], sealed: &[u8]) -> Option<Stale> {
     if compared.is_empty() { stale(first, Change::Missing) } else { None }
 }
 
-fn has_contents(root: &Root, path: &Path, sealed: &[u8]) -> Result<bool> {
-    let mut installed = Vec::new();
-    root.open(path)?.take(sealed.len() as u64 + 1).read_to_end(&mut installed)?;
-    Ok(installed == sealed)
+fn has_contents(root: &Root, path: &Path, bundle: &Parsed, file: &File) -> Result<bool> {
+    Ok(stream::are_equal(root.open(path)?, bundle.contents(file)?)?)
 }
 
 /// Describes a bundle for a person to read.
 pub fn list(file: &BundleFile, out: &mut impl Write) -> Result<()> {
     let bundle = file.parse()?;
     writeln!(out, "{}", file.boot_option())?;
-    let (files, size) = (bundle.files.len(), file.bytes().len());
-    let format = Header::read_from_prefix(file.bytes()).map_or(0, |(header, _)| header.version);
+    let (format, files, size) = (file.format(), bundle.files.len(), file.size());
     writeln!(out, "format {format}, {files} files, {size} bytes")?;
     for program in bundle.programs {
         list_program(&bundle, program, out)?;

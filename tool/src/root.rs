@@ -148,7 +148,8 @@ impl Root {
         Ok(real)
     }
 
-    fn outside(&self, real: &Path) -> PathBuf {
+    /// Where the entry at the real path `real` is on this machine.
+    pub(crate) fn outside(&self, real: &Path) -> PathBuf {
         self.folder.join(real.strip_prefix("/").unwrap_or(real))
     }
 }

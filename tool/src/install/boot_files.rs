@@ -64,7 +64,7 @@ impl BootFiles {
         } else {
             let sealed = origin.seal(root, &manifest, &[])?;
             options.push(sealed.bundle.boot_option());
-            files.insert(BUNDLE, sealed.bundle.bytes().into());
+            files.insert(BUNDLE, sealed.bundle.to_vec()?);
             warnings.extend(sealed.warnings);
         }
         warnings.extend(origin.warnings);

@@ -4,7 +4,8 @@
 
 use super::view::{Entry, View};
 use super::{loader::Object, sources::Source};
-use crate::{bundle_file::BundleFile, manifest};
+use crate::bundle_file::{BundleFile, stream::Data};
+use crate::manifest;
 use anyhow::{Context, Result, ensure};
 use postern_abi::bundle::{self, Header, Image, Kind, Node, PAGE_SIZE, Segment, Text};
 use std::collections::{BTreeMap, HashMap};
@@ -64,9 +65,7 @@ impl Contents {
         programs.sort_by_key(|program| &program.image.source.real_path);
         programs.into_iter().try_for_each(|program| tables.add_program(program))?;
         tables.add_view(view)?;
-        let file = tables.write()?;
-        file.parse().context("the hypervisor would refuse this bundle")?;
-        Ok(file)
+        tables.join()
     }
 }
 
@@ -191,25 +190,32 @@ impl Tables<'_> {
         Ok(Node { kind: kind as u32, ..node })
     }
 
-    /// The table of files, with contents from `start` on, and where they end.
+    /// Gives each file its place, from `start` on.
     ///
     /// Copies share their pages but keep rows of their own: a program is known by its row, and a
     /// copy of a trusted program is not trusted.
-    fn place_files(&self, start: u64) -> (Vec<bundle::File>, u64) {
-        let mut end = start;
-        let mut placed = HashMap::new();
-        let mut files = Vec::new();
+    fn place_files(&self, start: u64) -> Result<Places> {
+        let mut places = Places { files: Vec::new(), contents: BTreeMap::new(), end: start };
+        let mut with_size = HashMap::<_, usize>::new();
         for source in &self.sources {
-            let size = source.bytes.len() as u64;
-            let offset = *placed.entry(&source.bytes).or_insert(end);
-            end = end.max(offset + size.next_multiple_of(PAGE_SIZE));
-            let (modified, mode) = (source.modified, source.mode.into());
-            files.push(bundle::File { offset, size, modified, mode });
+            *with_size.entry(source.data.size()).or_default() += 1;
         }
-        (files, end)
+        let mut placed = HashMap::new();
+        for Source { data, modified, mode, .. } in &self.sources {
+            let size = data.size();
+            let digest = (with_size[&size] > 1).then(|| data.sha256()).transpose()?;
+            let offset = *placed.entry((size, digest)).or_insert(places.end);
+            if offset == places.end && size > 0 {
+                places.contents.insert(offset, data.clone());
+                places.end += size.next_multiple_of(PAGE_SIZE);
+            }
+            let (modified, mode) = (*modified, (*mode).into());
+            places.files.push(bundle::File { offset, size, modified, mode });
+        }
+        Ok(places)
     }
 
-    fn write(&self) -> Result<BundleFile> {
+    fn join(&self) -> Result<BundleFile> {
         let mut rest =
             [self.paths.as_bytes(), self.programs.as_bytes(), self.segments.as_bytes(), &self.text]
                 .concat();
@@ -218,27 +224,28 @@ impl Tables<'_> {
         rest.extend(self.nodes.as_bytes());
         let length =
             size_of::<Header>() + self.sources.len() * size_of::<bundle::File>() + rest.len();
-        let (files, size) = self.place_files((length as u64).next_multiple_of(PAGE_SIZE));
+        let Places { files, contents, end } =
+            self.place_files((length as u64).next_multiple_of(PAGE_SIZE))?;
         let header = Header {
             magic: bundle::MAGIC,
             version: bundle::VERSION,
             reserved: 0,
             digest: [0; 32],
-            size,
+            size: end,
             files: files.len().try_into()?,
             paths: self.paths.len().try_into()?,
             programs: self.programs.len().try_into()?,
             segments: self.segments.len().try_into()?,
             text_length: self.text.len() as u64,
         };
-        let mut output = BundleFile::zeroed(size)?;
-        let bytes = output.bytes_mut();
-        bytes[..length].copy_from_slice(&[header.as_bytes(), files.as_bytes(), &rest].concat());
-        for (file, source) in files.iter().zip(&self.sources) {
-            bytes[file.offset as usize..][..source.bytes.len()].copy_from_slice(&source.bytes);
-        }
-        let header = Header { digest: bundle::digest(bytes), ..header };
-        bytes[..size_of::<Header>()].copy_from_slice(header.as_bytes());
-        Ok(output)
+        BundleFile::join([header.as_bytes(), files.as_bytes(), &rest].concat(), contents)
     }
+}
+
+/// Where the files lie in the bundle.
+struct Places {
+    files: Vec<bundle::File>,
+    /// By offset.
+    contents: BTreeMap<u64, Data>,
+    end: u64,
 }

@@ -1,11 +1,13 @@
 //! What the kernel and the loader read in an ELF file. Like them, it ignores sections.
 
+use crate::bundle_file::stream::Data;
 use anyhow::{Context, Result, bail, ensure};
-use object::LittleEndian as LE;
 use object::elf::{self, Dyn64, FileHeader64, ProgramHeader64};
 use object::read::elf::{Dyn, FileHeader, ProgramHeader};
+use object::{LittleEndian as LE, ReadCache};
 use postern_abi::bundle::{PAGE_SIZE, Segment};
 use std::ffi::{CStr, OsStr, OsString};
+use std::io::{self, BufRead, BufReader, Read};
 use std::{os::unix::ffi::OsStrExt, path::PathBuf};
 
 const DAMAGED: &str = "it is a truncated or damaged ELF file";
@@ -14,6 +16,8 @@ const ADDRESS_LIMIT: u64 = 1 << 46;
 /// Each `PF_*` flag with its `PROT_*` bit.
 const PROTECTIONS: [(u32, u64); 3] = [(elf::PF_R, 1), (elf::PF_W, 2), (elf::PF_X, PROT_EXEC)];
 const PROT_EXEC: u64 = 4;
+/// Enough for the ELF header, and for as much of a `#!` line as Linux reads.
+const START_SIZE: u64 = 256;
 
 /// An x86-64 program or shared library.
 #[derive(Default)]
@@ -33,13 +37,22 @@ pub struct Elf {
     pub no_default_folders: bool,
 }
 
-/// Whether `bytes` claim to be an x86-64 program or shared library.
-pub fn is_loadable(bytes: &[u8]) -> bool {
-    header(bytes).is_ok()
+/// Whether `data` claims to be an x86-64 program or shared library.
+pub fn is_loadable(data: &Data) -> bool {
+    start(data).is_ok_and(|bytes| header(&bytes).is_ok())
 }
 
-/// Whether `bytes` are ELF for another processor. The loader passes over such a library.
-pub fn is_foreign(bytes: &[u8]) -> bool {
+/// Whether `data` is ELF for another processor. The loader passes over such a library.
+pub fn is_foreign(data: &Data) -> bool {
+    start(data).is_ok_and(|bytes| has_foreign_header(&bytes))
+}
+
+fn start(data: &Data) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(START_SIZE as usize);
+    data.open_at(0)?.take(START_SIZE).read_to_end(&mut bytes).map(|_| bytes)
+}
+
+fn has_foreign_header(bytes: &[u8]) -> bool {
     let Ok((header, _)) = object::from_bytes::<FileHeader64<LE>>(bytes) else { return false };
     header.e_ident.magic == elf::ELFMAG
         && (header.e_ident.class != elf::ELFCLASS64 || header.e_machine(LE) != elf::EM_X86_64)
@@ -47,7 +60,7 @@ pub fn is_foreign(bytes: &[u8]) -> bool {
 
 fn header(bytes: &[u8]) -> Result<&FileHeader64<LE>> {
     if let Some(script) = bytes.strip_prefix(b"#!") {
-        let line: Vec<_> = script.iter().copied().take_while(|it| *it != b'\n').take(256).collect();
+        let line: Vec<_> = script.iter().copied().take_while(|it| *it != b'\n').collect();
         bail!(
             "it is a script: trust its interpreter ({:?}) instead, with a manifest that pins the \
              arguments and seals the script",
@@ -55,7 +68,7 @@ fn header(bytes: &[u8]) -> Result<&FileHeader64<LE>> {
         );
     }
     ensure!(bytes.starts_with(&elf::ELFMAG), "it is not an ELF file");
-    ensure!(!is_foreign(bytes), "it is not built for x86-64");
+    ensure!(!has_foreign_header(bytes), "it is not built for x86-64");
     let header = FileHeader64::<LE>::parse(bytes).ok().context(DAMAGED)?;
     let is_linked = matches!(header.e_type(LE), elf::ET_EXEC | elf::ET_DYN);
     ensure!(is_linked, "it is neither a program nor a shared library");
@@ -63,14 +76,15 @@ fn header(bytes: &[u8]) -> Result<&FileHeader64<LE>> {
 }
 
 impl Elf {
-    pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let header = header(bytes)?;
+    pub fn parse(data: &Data) -> Result<Self> {
+        let (start, bytes) = (start(data)?, &ReadCache::new(data.open_at(0)?));
+        let header = header(&start)?;
         let table = header.program_headers(LE, bytes).ok().context(DAMAGED)?;
         let loads = table.iter().filter(|it| it.p_type(LE) == elf::PT_LOAD && it.p_memsz(LE) > 0);
         let mut elf = Self {
             relocatable: header.e_type(LE) == elf::ET_DYN,
             entry: header.e_entry(LE),
-            segments: loads.map(|it| segment(it, bytes)).collect::<Option<_>>().context(DAMAGED)?,
+            segments: loads.map(|it| segment(it, data)).collect::<Option<_>>().context(DAMAGED)?,
             header_count: table.len().try_into()?,
             ..Self::default()
         };
@@ -84,7 +98,7 @@ impl Elf {
                 elf.interpreter.get_or_insert(OsStr::from_bytes(path).into());
             }
             if let Some(dynamic) = row.dynamic(LE, bytes).ok().context(DAMAGED)? {
-                elf.read_dynamic(dynamic, bytes).context(DAMAGED)?;
+                elf.read_dynamic(dynamic, data).context(DAMAGED)?;
             }
         }
         Ok(elf)
@@ -101,13 +115,14 @@ impl Elf {
             && (self.interpreter.is_some() || self.needed.is_empty())
     }
 
-    fn read_dynamic(&mut self, entries: &[Dyn64<LE>], bytes: &[u8]) -> Option<()> {
+    fn read_dynamic(&mut self, entries: &[Dyn64<LE>], data: &Data) -> Option<()> {
         let entries = entries.iter().take_while(|it| it.d_tag(LE) != u64::from(elf::DT_NULL));
         let table = entries.clone().find(|it| it.tag32(LE) == Some(elf::DT_STRTAB));
         let table = table.and_then(|it| self.offset_of(it.d_val(LE)));
         let string = |offset: u64| -> Option<OsString> {
-            let start = usize::try_from(table?.checked_add(offset)?).ok()?;
-            let string = CStr::from_bytes_until_nul(bytes.get(start..)?).ok()?;
+            let (rest, mut bytes) = (data.open_at(table?.checked_add(offset)?).ok()?, Vec::new());
+            BufReader::new(rest).read_until(0, &mut bytes).ok()?;
+            let string = CStr::from_bytes_with_nul(&bytes).ok()?;
             Some(OsStr::from_bytes(string.to_bytes()).into())
         };
         for entry in entries {
@@ -139,7 +154,7 @@ impl Elf {
     }
 }
 
-fn segment(row: &ProgramHeader64<LE>, bytes: &[u8]) -> Option<Segment> {
+fn segment(row: &ProgramHeader64<LE>, data: &Data) -> Option<Segment> {
     let granted = PROTECTIONS.iter().filter(|(flag, _)| row.p_flags(LE) & flag != 0);
     let mut segment = Segment {
         address: row.p_vaddr(LE),
@@ -152,7 +167,7 @@ fn segment(row: &ProgramHeader64<LE>, bytes: &[u8]) -> Option<Segment> {
     if segment.file_size == 0 {
         segment.offset = segment.address % PAGE_SIZE;
     }
-    let is_sound = segment.offset.checked_add(segment.file_size)? <= bytes.len() as u64
+    let is_sound = segment.offset.checked_add(segment.file_size)? <= data.size()
         && segment.file_size <= segment.memory_size
         && segment.address % PAGE_SIZE == segment.offset % PAGE_SIZE
         && segment.address.checked_add(segment.memory_size)? < ADDRESS_LIMIT;

@@ -82,7 +82,7 @@ impl<'a> Loader<'a> {
 
     fn object(&self, path: &Path, parent: Option<usize>) -> Result<Object> {
         let source = self.sources.read(path)?;
-        let elf = Elf::parse(&source.bytes)?;
+        let elf = Elf::parse(&source.data)?;
         Ok(Object { path: path.into(), source, elf, name: path.into(), parent })
     }
 
@@ -153,7 +153,7 @@ impl Process<'_> {
                 continue;
             }
             let context = || format!("the library {path:?}");
-            if elf::is_foreign(&sources.read(&path).with_context(context)?.bytes) {
+            if elf::is_foreign(&sources.read(&path).with_context(context)?.data) {
                 continue;
             }
             let mut object = self.loader.object(&path, Some(parent)).with_context(context)?;

@@ -16,8 +16,9 @@ mod run_time;
 mod sources;
 mod view;
 
+use crate::bundle_file::{BundleFile, stream::Data};
 use crate::manifest::{Manifest, Program};
-use crate::{bundle_file::BundleFile, root::Root};
+use crate::root::Root;
 use anyhow::{Context, Result, ensure};
 use contents::Contents;
 use ld_cache::LdCache;
@@ -71,7 +72,7 @@ fn read_ld_cache(sources: &Sources, warnings: &mut BTreeSet<String>) -> Result<L
         return Ok(LdCache::default());
     }
     let source = sources.read(path).with_context(|| format!("cannot seal {path:?}"))?;
-    Ok(LdCache::parse(&source.bytes).unwrap_or_else(|| {
+    Ok(LdCache::parse(&source.data.to_vec()?).unwrap_or_else(|| {
         warnings.insert(format!("{path:?} is damaged and was not searched; run ldconfig"));
         LdCache::default()
     }))
@@ -135,10 +136,10 @@ impl Sealer<'_> {
     }
 
     fn add_libraries(&mut self, path: &Path, source: &Source) -> Result<()> {
-        if !elf::is_loadable(&source.bytes) {
+        if !elf::is_loadable(&source.data) {
             return Ok(());
         }
-        let elf = elf::Elf::parse(&source.bytes)?;
+        let elf = elf::Elf::parse(&source.data)?;
         if elf.is_program() && elf.soname.is_none() {
             return self.add_process(&mut self.loader.start(path)?);
         }
@@ -181,8 +182,8 @@ impl Sealer<'_> {
         }
         if !self.contents.has(Path::new(RESOLV_CONF)) {
             let real_path = self.view.add_made_up_file(Path::new(RESOLV_CONF))?;
-            let bytes = MADE_UP_RESOLV_CONF.to_vec();
-            let source = Source { real_path, bytes, mode: 0o644, modified: 0 };
+            let data = Data::Memory(MADE_UP_RESOLV_CONF.into());
+            let source = Source { real_path, data, mode: 0o644, modified: 0 };
             self.contents.add(RESOLV_CONF.into(), &Rc::new(source))?;
         }
         Ok(())

@@ -3,6 +3,7 @@
 use crate::root::Root;
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -13,8 +14,6 @@ const ARCHITECTURES: [&str; 2] = ["amd64", "all"];
 
 struct Package {
     source: String,
-    /// Its paths, one on each line.
-    list: Vec<u8>,
     shared_objects: Vec<PathBuf>,
 }
 
@@ -24,26 +23,30 @@ pub struct Packages<'a> {
     all: Vec<Package>,
     /// The package of each shared object, by its place in `all`.
     owners: HashMap<PathBuf, usize>,
+    /// The same for every path, by its hash: a desktop's lists hold half a million.
+    by_hash: HashMap<u64, usize>,
 }
 
 impl<'a> Packages<'a> {
     pub fn read(root: &'a Root) -> Self {
         let status = read(root, Path::new(STATUS)).unwrap_or_default();
         let status = String::from_utf8_lossy(&status);
-        let all: Vec<_> = status.split("\n\n").filter_map(|it| Package::read(root, it)).collect();
-        let mut owners = HashMap::new();
-        for (index, package) in all.iter().enumerate() {
-            owners.extend(package.shared_objects.iter().map(|path| (path.clone(), index)));
+        let (mut all, mut owners, mut by_hash) = (Vec::new(), HashMap::new(), HashMap::new());
+        for (package, list) in status.split("\n\n").filter_map(|it| Package::read(root, it)) {
+            owners.extend(package.shared_objects.iter().map(|path| (path.clone(), all.len())));
+            for path in paths(&list) {
+                by_hash.entry(hash(path)).or_insert(all.len());
+            }
+            all.push(package);
         }
-        Self { root, all, owners }
+        Self { root, all, owners, by_hash }
     }
 
     /// The shared objects of all packages that have the same source as the program's.
     pub fn beside_program(&self, real_path: &Path) -> Vec<&Path> {
         let names = self.names(real_path);
-        let owns =
-            |package: &&Package| paths(&package.list).any(|path| names.contains(path.as_os_str()));
-        let source = self.all.iter().find(owns).map(|package| &package.source);
+        let owner = names.iter().filter_map(|name| self.by_hash.get(&hash(name.as_ref()))).min();
+        let source = owner.map(|&index| &self.all[index].source);
         let siblings = self.all.iter().filter(|package| Some(&package.source) == source);
         siblings.flat_map(|package| &package.shared_objects).map(PathBuf::as_path).collect()
     }
@@ -61,8 +64,8 @@ impl<'a> Packages<'a> {
 }
 
 impl Package {
-    /// From its paragraph of the status file, if it is installed.
-    fn read(root: &Root, paragraph: &str) -> Option<Self> {
+    /// From its paragraph of the status file, if it is installed, and with its list of paths.
+    fn read(root: &Root, paragraph: &str) -> Option<(Self, Vec<u8>)> {
         let field = |name| paragraph.lines().find_map(|line| line.strip_prefix(name));
         let (name, architecture) = (field("Package: ")?, field("Architecture: ")?);
         if !field("Status: ")?.ends_with(" installed") || !ARCHITECTURES.contains(&architecture) {
@@ -73,13 +76,17 @@ impl Package {
         let lists = [format!("{name}:{architecture}.list"), format!("{name}.list")];
         let list = lists.iter().find_map(|list| read(root, &Path::new(LISTS).join(list)))?;
         let shared_objects = paths(&list).filter(is_shared_object).map(Into::into).collect();
-        Some(Self { source, list, shared_objects })
+        Some((Self { source, shared_objects }, list))
     }
 }
 
 fn read(root: &Root, path: &Path) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     root.open(path).ok()?.read_to_end(&mut bytes).ok().map(|_| bytes)
+}
+
+fn hash(path: &Path) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(path.as_os_str())
 }
 
 fn paths(list: &[u8]) -> impl Iterator<Item = &Path> {

@@ -49,7 +49,7 @@ fn packaged_with(process: &Process, index: usize, packages: &Packages) -> Vec<Os
         return Vec::new();
     }
     // A linker script has such a name too.
-    let is_code = |path: &&Path| sources.read(path).is_ok_and(|it| elf::is_loadable(&it.bytes));
+    let is_code = |path: &&Path| sources.read(path).is_ok_and(|it| elf::is_loadable(&it.data));
     paths.into_iter().filter(is_code).map(Into::into).collect()
 }
 
@@ -86,8 +86,8 @@ fn modules_in(root: &Root, folder: &Path) -> Vec<OsString> {
 }
 
 fn nss_modules(sources: &Sources) -> BTreeSet<OsString> {
-    let Ok(source) = sources.read(Path::new(NSSWITCH)) else { return BTreeSet::new() };
-    String::from_utf8_lossy(&source.bytes)
+    let text = sources.read(Path::new(NSSWITCH)).and_then(|it| Ok(it.data.to_vec()?));
+    String::from_utf8_lossy(&text.unwrap_or_default())
         .lines()
         .filter_map(|line| Some(line.split('#').next()?.split_once(':')?.1))
         // Every other piece is an action, such as `[NOTFOUND=return]`.

@@ -1,5 +1,7 @@
 //! Sealed files and folders, the edge of the root, and noticing changes afterwards.
 
+mod streaming;
+
 use crate::tree::{Tree, assert_refused, contents, has, run, warns};
 use postern::inspect::stale_files;
 use std::time::{Duration, UNIX_EPOCH};

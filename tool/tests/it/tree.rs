@@ -1,16 +1,19 @@
 //! A scratch root with small programs from gcc, and shorthands to seal and to look into a bundle.
 
-use postern::{manifest::Manifest, root::Root, seal::Sealed};
+use postern::{bundle_file::BundleFile, manifest::Manifest, root::Root, seal::Sealed};
 use std::path::{Path, PathBuf};
-use std::{fs, process::Command};
-use tempfile::TempDir;
+use std::{fs, io::Read, process::Command};
+use tempfile::{NamedTempFile, TempDir};
 
-pub struct Tree(TempDir);
+pub struct Tree {
+    folder: TempDir,
+    bundles: TempDir,
+}
 
 impl Tree {
     /// An empty system with a merged /usr and a stand-in for the loader.
     pub fn new() -> Self {
-        let tree = Self(TempDir::new().unwrap());
+        let tree = Self { folder: TempDir::new().unwrap(), bundles: TempDir::new().unwrap() };
         tree.link("/bin", "usr/bin");
         tree.link("/lib", "usr/lib");
         tree.library("/usr/lib/ld.so", "");
@@ -19,7 +22,7 @@ impl Tree {
 
     /// Where `path` is on this machine.
     pub fn at(&self, path: &str) -> PathBuf {
-        let outside = self.0.path().join(&path[1..]);
+        let outside = self.folder.path().join(&path[1..]);
         fs::create_dir_all(outside.parent().unwrap()).unwrap();
         outside
     }
@@ -58,20 +61,27 @@ impl Tree {
     }
 
     pub fn root(&self) -> Root {
-        Root::new(self.0.path()).unwrap()
+        Root::new(self.folder.path()).unwrap()
     }
 
     /// Seals `programs` and `files`.
     pub fn seal(&self, programs: &[&str], files: &[&str]) -> anyhow::Result<Sealed> {
         let paths = |all: &[&str]| all.iter().map(PathBuf::from).collect::<Vec<_>>();
         let manifest = Manifest { seal: paths(files), ..Manifest::default() };
-        postern::seal::seal(&self.root(), &manifest, &paths(programs))
+        self.store(postern::seal::seal(&self.root(), &manifest, &paths(programs))?)
     }
 
     /// Seals by a manifest, given without its version.
     pub fn seal_manifest(&self, text: &str, programs: &[PathBuf]) -> anyhow::Result<Sealed> {
         let manifest = Manifest::parse(format!("version = 1\n{text}").as_bytes()).unwrap();
-        postern::seal::seal(&self.root(), &manifest, programs)
+        self.store(postern::seal::seal(&self.root(), &manifest, programs)?)
+    }
+
+    /// Writes the bundle and reads it back, after which the tree may change.
+    fn store(&self, sealed: Sealed) -> anyhow::Result<Sealed> {
+        let (_, path) = NamedTempFile::new_in(&self.bundles)?.keep()?;
+        sealed.bundle.write(&path)?;
+        Ok(Sealed { bundle: BundleFile::read(&path)?, ..sealed })
     }
 }
 
@@ -85,7 +95,9 @@ pub fn run(command: &mut Command) -> String {
 /// What the hypervisor would find under `name`.
 pub fn contents(sealed: &Sealed, name: &str) -> Option<Vec<u8>> {
     let bundle = sealed.bundle.parse().unwrap();
-    Some(bundle.contents(&bundle.files[bundle.find(name.as_bytes())?]).to_vec())
+    let (file, mut bytes) = (&bundle.files[bundle.find(name.as_bytes())?], Vec::new());
+    bundle.contents(file).unwrap().read_to_end(&mut bytes).unwrap();
+    Some(bytes)
 }
 
 pub fn has(sealed: &Sealed, name: &str) -> bool {
