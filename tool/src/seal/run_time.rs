@@ -19,22 +19,29 @@ const NSSWITCH: &str = "/etc/nsswitch.conf";
 /// since the program would do without it on plain Linux too.
 pub fn load(process: &mut Process, packages: &Packages, warnings: &mut BTreeSet<String>) {
     let sources = process.loader.sources;
-    let (mut tried, mut failed) = (BTreeSet::new(), Vec::new());
-    // The list grows on the way: Python's `_ssl` brings libcrypto, which brings its providers.
-    let mut index = 0;
-    while let Some(object) = process.objects.get(index) {
-        let mut names = loaded_by(object, sources);
-        names.extend(packaged_with(process, index, packages));
-        names.retain(|name| tried.insert(name.clone()));
-        failed.extend(names.into_iter().filter(|name| process.open(name).is_err()));
-        index += 1;
-    }
-    // One may need another that only the program knows where to find, as Java's need libjvm.
-    for name in failed {
-        if let Err(error) = process.open(&name) {
-            warnings.insert(format!("left out the optional {name:?}: {error:#}"));
+    let (mut tried, mut waiting, mut seen) = (BTreeSet::new(), Vec::new(), 0);
+    loop {
+        // The list grows on the way: Python's `_ssl` brings libcrypto, which brings its providers.
+        while let Some(object) = process.objects.get(seen) {
+            let mut names = loaded_by(object, sources);
+            names.extend(packaged_with(process, seen, packages));
+            names.retain(|name| tried.insert(name.clone()));
+            waiting.extend(open_all(process, names).into_iter().map(|(name, _)| name));
+            seen += 1;
         }
+        // One may need another that only the program knows where to find, as Java's need libjvm.
+        let failed = open_all(process, waiting);
+        if seen == process.objects.len() {
+            let warning = |(name, error)| format!("left out the optional {name:?}: {error:#}");
+            return warnings.extend(failed.into_iter().map(warning));
+        }
+        waiting = failed.into_iter().map(|(name, _)| name).collect();
     }
+}
+
+/// Returns those that cannot be loaded, each with the cause.
+fn open_all(process: &mut Process, names: Vec<OsString>) -> Vec<(OsString, anyhow::Error)> {
+    names.into_iter().filter_map(|name| process.open(&name).err().map(|it| (name, it))).collect()
 }
 
 fn packaged_with(process: &Process, index: usize, packages: &Packages) -> Vec<OsString> {

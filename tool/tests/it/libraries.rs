@@ -216,3 +216,27 @@ fn dpkg_names_the_plug_ins_of_a_programs_source_and_of_a_librarys_package() {
     }
     assert!(!warns(&sealed, "left out"), "{:?}", sealed.warnings);
 }
+
+#[test]
+fn plug_ins_that_need_each_other_come_in_any_order() {
+    let tree = Tree::new();
+    let (used, helper) = ("/usr/lib/libused.so.1", "/usr/lib/used/helper.so");
+    let chain =
+        ["/usr/lib/app/a.so", "/usr/lib/app/b.so", "/usr/lib/app/c.so", "/usr/lib/app/d.so"];
+    for path in [used, helper, chain[3]] {
+        tree.library(path, "");
+    }
+    // Each needs the next, in a folder that the loader does not search.
+    tree.library(chain[2], &chain[3][1..]);
+    tree.library(chain[1], &chain[2][1..]);
+    tree.library(chain[0], &format!("{} {}", &chain[1][1..], &used[1..]));
+    tree.program("/usr/bin/app", "");
+    let paragraph =
+        |name| format!("Package: {name}\nStatus: install ok installed\nArchitecture: amd64\n\n");
+    tree.write("/var/lib/dpkg/status", paragraph("app") + &paragraph("used"));
+    tree.write("/var/lib/dpkg/info/app.list", format!("/usr/bin/app\n{}", chain.join("\n")));
+    tree.write("/var/lib/dpkg/info/used.list", format!("{used}\n{helper}"));
+    let sealed = tree.seal(&["/usr/bin/app"], &[]).unwrap();
+    assert!(chain.iter().chain([&helper]).all(|path| has(&sealed, path)));
+    assert!(!warns(&sealed, "left out"), "{:?}", sealed.warnings);
+}
