@@ -134,7 +134,6 @@ static void transfer(struct view *view, long at)
 		show("pread to a mapping", pread(constant, view->bytes + at, length, below(PAGE)));
 		return;
 	}
-	length = length < 16 * PAGE ? length : 16 * PAGE;
 	show("send from a mapping", send(sockets[0], view->bytes + at, length, 0));
 	if (below(2))
 		show_read("recv", recv(sockets[1], buffer, length, 0));

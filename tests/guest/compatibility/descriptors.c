@@ -158,7 +158,7 @@ static void control(void)
 	else if (kind == 3 && is_open(number))
 		CALL(ioctl, number, ONE_OF(FIOCLEX, FIONCLEX));
 	else
-		CALL(fcntl, number, ONE_OF(F_GETPIPE_SZ, F_GETLEASE, F_GETSIG, unknown));
+		CALL(fcntl, number, ONE_OF(F_GETPIPE_SZ, F_GETLEASE, F_GETOWN, F_GETSIG, unknown));
 	CALL(fcntl, number, F_GETFD);
 	CALL(fcntl, number, F_GETFL);
 }
@@ -215,6 +215,14 @@ static int type_of(long number)
 	return fstat(number, &status) ? 0 : status.st_mode & S_IFMT;
 }
 
+/* A trusted write to an empty file fails whole if a later part of its buffer is bad. */
+static int is_empty(long number)
+{
+	struct stat status;
+
+	return !fstat(number, &status) && status.st_size == 0;
+}
+
 static void transfer(int is_read)
 {
 	int access = is_read ? O_RDONLY : O_WRONLY;
@@ -226,6 +234,7 @@ static void transfer(int is_read)
 
 	for (int index = 0; index < PARTS; index++)
 		parts[index] = any_part(area, kind < 2 ? most : most / PARTS);
+	/* For a folder, only Linux accepts a vector without bytes. */
 	if (type_of(number) == S_IFDIR)
 		kind %= 2;
 	if (offset < 0 || !allows(number, access) || type_of(number) != S_IFREG)
@@ -236,8 +245,10 @@ static void transfer(int is_read)
 		count = ONE_OF(-1, IOV_MAX + 1);
 	else if (flaw == 2)
 		vector = 0;
-	else if (flaw == 3 && (!is_read || kind % 2))
+	else if (flaw == 3)
 		parts[0] = (struct iovec){ area + LONGEST, 1 + below(PAGE) };
+	else if (flaw == 4 && (is_read || !is_empty(number)))
+		parts[below(PARTS)] = (struct iovec){ area + LONGEST - PAGE, 2 * PAGE };
 	long base = (long)parts[0].iov_base, length = parts[0].iov_len;
 
 	if (kind < 2)
