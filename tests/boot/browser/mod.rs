@@ -14,10 +14,11 @@ const GUEST_PACKAGES: [&str; 5] = ["firefox-esr", "fonts-dejavu-core", "strace",
 const SITE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const OTHER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 66);
 const TRUST: &str = "/usr/bin/firefox-esr@www.example.org:443";
-/// The test's authority, and no dialogs in front of the page.
+/// The test's authority, no dialogs in front of the page, and as few frames as the emulator can draw.
 const POLICIES: &str = r#"{"policies": {
     "Certificates": {"Install": ["/opt/authority.crt"]},
-    "SkipTermsOfUse": true, "OverrideFirstRunPage": "", "DontCheckDefaultBrowser": true
+    "SkipTermsOfUse": true, "OverrideFirstRunPage": "", "DontCheckDefaultBrowser": true,
+    "Preferences": {"layout.frame_rate": 3, "ui.prefersReducedMotion": 1}
 }}"#;
 /// What the home page's script asks for once it has run.
 const COMPUTED: &str = "GET www.example.org/computed/4999950000";
@@ -81,7 +82,7 @@ fn keep(name: &str, picture: &[u8]) -> Result<()> {
 fn screenshot(machine: &mut Machine, name: &str) -> Result<Vec<u8>> {
     let start = Instant::now();
     let output = machine.sh(
-        "timeout 600 firefox-esr --headless --window-size 800,400 --screenshot /tmp/page.png https://www.example.org/",
+        "timeout 600 firefox-esr --headless --window-size 800,400 --screenshot /tmp/page.png https://www.example.org/home",
     )?;
     println!("{name}: {:.0?}\n{}\n{}", start.elapsed(), output.stderr, machine.log());
     output.success();
@@ -117,10 +118,10 @@ fn at_the_display(machine: &mut Machine, script: &str) -> Result<()> {
     Ok(())
 }
 
+/// Clicks the address bar. A shortcut would first go through the page, and the typing overtake it.
 fn type_address(window: &str, address: &str) -> String {
-    format!(
-        "title {window}; xdotool key ctrl+l; xdotool type --delay 100 {address}; xdotool key Return"
-    )
+    let typing = format!("xdotool type --delay 200 {address}; sleep 5; xdotool key Return");
+    format!("title {window}; xdotool mousemove 550 64 click 1; sleep 10; {typing}")
 }
 
 fn browse(web: &Web, machine: &mut Machine) -> Result<()> {
@@ -134,7 +135,6 @@ fn browse(web: &Web, machine: &mut Machine) -> Result<()> {
         firefox-esr https://www.example.org/form >/tmp/firefox.log 2>&1 &",
     )?;
     at_the_display(machine, "title Form; xdotool mousemove 60 450 click 1; title 'File Upload'")?;
-    web.photograph(machine, "dialog")?;
     at_the_display(
         machine,
         "xdotool type --delay 200 /opt/letter.txt; sleep 3; xdotool key Return",
@@ -142,7 +142,7 @@ fn browse(web: &Web, machine: &mut Machine) -> Result<()> {
     web.wait_for("POST www.example.org/form")?;
     assert!(web.read("upload")?.contains(&letter));
 
-    at_the_display(machine, &type_address("Thanks", "https://www.example.org/"))?;
+    at_the_display(machine, &type_address("Thanks", "https://www.example.org/home"))?;
     web.wait_for(COMPUTED)?;
     at_the_display(machine, &type_address("Home", "https://www.example.org/report.bin"))?;
     at_the_display(

@@ -32,7 +32,7 @@ class Site(BaseHTTPRequestHandler):
             headers = ("Content-Type", "application/octet-stream"), ("Content-Disposition", "attachment")
             self.answer(open("/srv/report.bin", "rb").read(), *headers)
         else:
-            self.answer({"/": HOME, "/form": FORM}.get(self.path, "").encode())
+            self.answer({"/home": HOME, "/form": FORM}.get(self.path, "").encode())
 
     def do_POST(self):
         with open("/srv/upload", "wb") as upload:
