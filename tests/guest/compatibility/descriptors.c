@@ -215,14 +215,6 @@ static int type_of(long number)
 	return fstat(number, &status) ? 0 : status.st_mode & S_IFMT;
 }
 
-/* A trusted write to an empty file fails whole if a later part of its buffer is bad. */
-static int is_empty(long number)
-{
-	struct stat status;
-
-	return !fstat(number, &status) && status.st_size == 0;
-}
-
 static void transfer(int is_read)
 {
 	int access = is_read ? O_RDONLY : O_WRONLY;
@@ -247,7 +239,7 @@ static void transfer(int is_read)
 		vector = 0;
 	else if (flaw == 3)
 		parts[0] = (struct iovec){ area + LONGEST, 1 + below(PAGE) };
-	else if (flaw == 4 && (is_read || !is_empty(number)))
+	else if (flaw == 4)
 		parts[below(PARTS)] = (struct iovec){ area + LONGEST - PAGE, 2 * PAGE };
 	long base = (long)parts[0].iov_base, length = parts[0].iov_len;
 

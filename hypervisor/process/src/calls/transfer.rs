@@ -74,7 +74,7 @@ impl Thread {
                 // A file takes the bytes before a bad address, where a message would be cut short.
                 let usable = buffers.usable(&self.memory(), Access::Read);
                 let is_cut = (1..buffers.remaining).contains(&usable.remaining)
-                    && self.file_type(descriptor).await == Some(S_IFREG);
+                    && matches!(self.file_type(descriptor).await, None | Some(S_IFREG));
                 self.write_in_pieces(descriptor, if is_cut { usable } else { buffers }, write).await
             }
         }
