@@ -66,6 +66,17 @@ fn only_code_outside_tests_is_counted() -> Result<()> {
 }
 
 #[test]
+fn the_hypervisors_dependencies_are_those_that_it_links() -> Result<()> {
+    let crates = size::dependencies()?;
+    let has = |name: &str| crates.iter().any(|line| line.starts_with(&format!("{name} v")));
+    // Of its own, and by way of sha2.
+    assert!(has("sha2") && has("digest"), "{crates:?}");
+    // Counted as lines, the tool's, and run only by the compiler.
+    assert!(!has("postern-abi") && !has("clap") && !has("syn"), "{crates:?}");
+    Ok(())
+}
+
+#[test]
 fn the_package_script_names_a_bad_file_before_it_builds() -> Result<()> {
     let folder = empty_folder("package")?;
     fs::write(folder.join("config"), "\u{feff}CONFIG_X86_64=y \r\n")?;

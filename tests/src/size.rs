@@ -1,8 +1,13 @@
 //! Counts lines of code: not blank, not a comment, and not in `tests/` or a `tests.rs`.
+//! Also lists the crates of others that the hypervisor links.
 
+use crate::products::checkout;
+use crate::tools::Run;
 use anyhow::Result;
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 /// Rust, assembly, C and linker scripts.
 const EXTENSIONS: [&str; 6] = ["rs", "s", "S", "c", "h", "ld"];
@@ -35,4 +40,14 @@ pub fn of_text(text: &str) -> usize {
         }
     };
     text.lines().filter(|line| has_code(line)).count()
+}
+
+/// Each crate from outside the checkout that the hypervisor links, as `NAME vVERSION (LICENCE)`.
+pub fn dependencies() -> Result<BTreeSet<String>> {
+    let mut cargo = Command::new("cargo");
+    cargo.current_dir(checkout()).args(["tree", "--locked", "--package", "postern-hypervisor"]);
+    cargo.args(["--target", "x86_64-unknown-none", "--edges", "normal,no-proc-macro"]);
+    cargo.args(["--prefix", "none", "--no-dedupe", "--format", "{p} ({l})"]);
+    let tree = String::from_utf8(cargo.run()?.stdout)?;
+    Ok(tree.lines().filter(|line| !line.starts_with("postern-")).map(String::from).collect())
 }

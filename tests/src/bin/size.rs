@@ -1,4 +1,4 @@
-//! Prints the size of the trusted code, and fails if it is over budget.
+//! Prints the size of the trusted code and its dependencies, and fails if it is over budget.
 
 use anyhow::{Result, ensure};
 use postern_tests::products::checkout;
@@ -8,6 +8,10 @@ use std::fs;
 const BUDGET: usize = 14_000;
 
 fn main() -> Result<()> {
+    println!("Trusted but not counted: Rust's core and alloc, and these crates:");
+    size::dependencies()?.iter().for_each(|name| println!("        {name}"));
+    println!();
+
     let mut total = 0;
     for folder in ["abi", "hypervisor"] {
         let mut parts = fs::read_dir(checkout().join(folder))?.collect::<Result<Vec<_>, _>>()?;
