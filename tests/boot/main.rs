@@ -23,6 +23,7 @@ mod rules;
 mod scale;
 mod screen;
 mod sealed_view;
+mod secure_boot;
 mod setup;
 mod startup;
 mod status;

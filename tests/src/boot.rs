@@ -44,6 +44,7 @@ pub struct Boot {
     pub(crate) compute_headers: Option<PathBuf>,
     /// Loaded before Postern's modules.
     pub(crate) compute_drivers: Vec<PathBuf>,
+    boot_disk: Option<PathBuf>,
     pub(crate) hardware: Hardware,
     pub(crate) without_waiting: bool,
     pub(crate) without_agent: bool,
@@ -194,6 +195,12 @@ impl Boot {
         self
     }
 
+    /// Has the firmware start from this disk instead. The guest's root and files stay as described.
+    pub fn boot_disk(mut self, disk: impl Into<PathBuf>) -> Self {
+        self.boot_disk = Some(disk.into());
+        self
+    }
+
     /// Gives the compute VM this kernel. The comm VM keeps the usual one.
     pub fn compute_kernel(mut self, file: impl Into<PathBuf>) -> Self {
         self.compute_kernel = Some(file.into());
@@ -275,7 +282,8 @@ impl Boot {
         self.apply_config()?;
         self.choose_kernel()?;
         let scratch = Scratch::new()?;
-        let disks = image::build(&self, &scratch)?;
+        let mut disks = image::build(&self, &scratch)?;
+        disks.boot = self.boot_disk.take().unwrap_or(disks.boot);
         if !self.in_callers_network {
             network::isolate()?;
         }

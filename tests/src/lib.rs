@@ -19,7 +19,7 @@ pub mod debian;
 mod files;
 mod http;
 mod image;
-mod initrd;
+pub mod initrd;
 mod machine;
 pub mod medium;
 mod nested;

@@ -26,8 +26,8 @@ pub enum Firmware {
     Bios,
     /// OVMF.
     Uefi,
-    /// OVMF's build that runs in system management mode, as a real board's firmware does. It has
-    /// no keys, so Secure Boot is off.
+    /// OVMF's build that runs in system management mode, as a real board's firmware does. Secure
+    /// Boot is off unless [`Hardware::variables`] has keys.
     UefiWithSmm,
 }
 
@@ -49,6 +49,8 @@ pub struct Hardware {
     pub accel: Option<Accel>,
     /// BIOS by default.
     pub firmware: Firmware,
+    /// A file of UEFI's variables, which keeps what is written. By default they start empty.
+    pub variables: Option<PathBuf>,
     /// Whether GRUB sets a graphics mode under BIOS. By default it leaves VGA text, which is faster.
     pub vesa: bool,
     /// 2 by default. [`crate::Boot::native`] makes it 1.
@@ -76,6 +78,7 @@ impl Default for Hardware {
         Self {
             accel: None,
             firmware: Firmware::Bios,
+            variables: None,
             vesa: false,
             cores: 2,
             memory_mib: 2048,
@@ -192,7 +195,11 @@ impl Hardware {
         qemu.add("-m", self.memory_mib);
         if let Some(code) = self.firmware.code() {
             qemu.add("-drive", format!("if=pflash,format=raw,readonly=on,file={code}"));
-            qemu.add("-drive", format!("if=pflash,format=raw,snapshot=on,file={OVMF_VARIABLES}"));
+            let variables = match &self.variables {
+                Some(file) => format!("file={}", escape(file)),
+                None => format!("snapshot=on,file={OVMF_VARIABLES}"),
+            };
+            qemu.add("-drive", format!("if=pflash,format=raw,{variables}"));
         }
         if self.firmware == Firmware::UefiWithSmm {
             qemu.add("-machine", "smm=on");

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use postern::check::Verdict;
-use postern::install::{BootFiles, System, image};
+use postern::check::{Loader, Verdict};
+use postern::install::{BootFiles, Linux, System, image};
+use postern::secure_boot::{NextBoot, keys, lists::Digest};
 use postern::settings::{self, Settings};
 use postern::{audit, bundle_file::BundleFile, check, inspect, root::Root, status};
 use postern_config::Config;
@@ -74,9 +75,28 @@ pub struct Uninstall {
 pub struct Image {
     #[command(flatten)]
     source: Source,
-    /// The ISO image to write
+    /// The image to write: an ISO image, or with --sign an EFI file
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
+    /// Write one EFI file with no menu, signed with the key in DIR from `postern keys`
+    #[arg(long, value_name = "DIR")]
+    sign: Option<PathBuf>,
+    /// Give your Linux this kernel instead of the system's. Postern does not trust it
+    #[arg(long, value_name = "FILE", requires = "initrd")]
+    kernel: Option<PathBuf>,
+    /// The initrd of that kernel
+    #[arg(long, value_name = "FILE", requires = "kernel")]
+    initrd: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Keys {
+    /// The folder to make, on a disk that your Linux will never see under Postern
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    /// Also let the firmware run the option ROM with this Authenticode digest (repeatable)
+    #[arg(long, value_name = "SHA256", value_parser = keys::parse_digest)]
+    allow: Vec<Digest>,
 }
 
 #[derive(Args)]
@@ -96,6 +116,10 @@ pub struct Log {
     follow: bool,
 }
 
+const MENU_IS_UNPROTECTED: &str = "\
+With GRUB's menu, the next boot is NOT protected: a hostile kernel can edit /boot or run grub-reboot,
+and have the network after a restart. `postern keys` and `postern image --sign` prevent that.";
+
 fn warn(text: impl std::fmt::Display) {
     eprintln!("postern: warning: {text}");
 }
@@ -106,12 +130,13 @@ impl Source {
     }
 
     /// Warns of what `postern check` would find. If the machine `must_boot`, that can be an error.
-    fn check_machine(&self, config: &Config, must_boot: bool) -> Result<()> {
+    fn check_machine(&self, config: &Config, loader: Loader, must_boot: bool) -> Result<()> {
         let report = check::check(&self.root, config).or_else(|error| {
             warn(format!("the hardware was not checked: {error:#}"));
             check::check_root_disk(&self.root, config)
         });
-        let Ok(report) = report else { return Ok(()) };
+        let mut report = report.unwrap_or_default();
+        report.judge_secure_boot(&NextBoot::of(&self.root), loader);
         let faults: Vec<_> = report.with(Verdict::NoBoot).collect();
         ensure!(
             faults.is_empty() || !must_boot,
@@ -125,11 +150,11 @@ impl Source {
         Ok(())
     }
 
-    fn gather(&self, must_boot: bool) -> Result<BootFiles> {
+    fn gather(&self, loader: Loader, must_boot: bool, linux: Option<Linux>) -> Result<BootFiles> {
         let (root, settings) = (Root::new(&self.root)?, Settings::read(&self.path())?);
-        self.check_machine(&settings.config, must_boot)?;
+        self.check_machine(&settings.config, loader, must_boot)?;
         let audit = audit::Audit::of(&settings);
-        let boot = BootFiles::gather(&root, settings)?;
+        let boot = BootFiles::gather(&root, settings, linux)?;
         writeln!(io::stdout(), "{audit}")?;
         boot.warnings.iter().for_each(warn);
         if audit.anywhere {
@@ -159,7 +184,14 @@ impl Check {
         }
         let path = Some(self.source.path()).filter(|path| config.is_some() || path.exists());
         let config = path.as_deref().map(Settings::read).transpose()?.map(|it| it.config);
-        let report = check::check(root, &config.unwrap_or_default())?;
+        let next_boot = NextBoot::of(root);
+        if check::is_under_postern(root) {
+            // No more can be said here, as the error that follows explains.
+            writeln!(io::stdout(), "{next_boot}")?;
+        }
+        let mut report = check::check(root, &config.unwrap_or_default())?;
+        report.judge_secure_boot(&next_boot, Loader::Either);
+        report.next_boot = Some(next_boot);
         write!(io::stdout(), "{report}")?;
         // Only root can read the bundle, and anyone may check the machine.
         for file in stale_files(root).unwrap_or_default() {
@@ -174,7 +206,8 @@ impl Audit {
     pub fn run(self) -> Result<ExitCode> {
         let settings = Settings::read(&self.file.unwrap_or_else(|| self.source.path()))?;
         settings.origin.warnings.iter().for_each(warn);
-        let audit = audit::Audit::of(&settings);
+        let next_boot = Some(NextBoot::of(&self.source.root));
+        let audit = audit::Audit { next_boot, ..audit::Audit::of(&settings) };
         let text = match self.json {
             true => serde_json::to_string_pretty(&audit)? + "\n",
             false => audit.to_string(),
@@ -196,7 +229,9 @@ impl Install {
         if self.kernel_only {
             return self.update_kernel();
         }
-        let (system, boot) = (System::new(&self.source.root), self.source.gather(!self.force)?);
+        let system = System::new(&self.source.root);
+        let boot = self.source.gather(Loader::Menu, !self.force, None)?;
+        writeln!(io::stdout(), "{MENU_IS_UNPROTECTED}\n")?;
         if self.dry_run {
             return system.describe_install(&boot, &mut io::stdout());
         }
@@ -221,8 +256,37 @@ impl Uninstall {
 
 impl Image {
     pub fn run(self) -> Result<()> {
-        // The image may be for another machine.
-        image::write(&System::new(&self.source.root), &self.source.gather(false)?, &self.output)
+        let system = System::new(&self.source.root);
+        let linux = self.kernel.zip(self.initrd).map(|(kernel, initrd)| Linux { kernel, initrd });
+        // The image may be for another machine, so this one need not be able to boot it.
+        let gather = |loader| self.source.gather(loader, false, linux);
+        let Some(folder) = &self.sign else {
+            return image::write(&system, &gather(Loader::Menu)?, &self.output);
+        };
+        let keys = keys::Keys::open(folder)?;
+        image::signed::write(&system, &gather(Loader::SignedImage)?, &keys, &self.output)?;
+        Ok(writeln!(
+            io::stdout(),
+            "{:?} is signed. It protects the next boot once Secure Boot is on, and the firmware\n\
+             trusts only the files in {:?}. Take the key away before Postern starts.",
+            self.output,
+            folder.join(keys::ENROL)
+        )?)
+    }
+}
+
+impl Keys {
+    pub fn run(self) -> Result<()> {
+        let fingerprint = keys::create(&self.folder, &self.allow)?;
+        Ok(writeln!(
+            io::stdout(),
+            "Your key {fingerprint} is in {:?}. Whoever reads it can choose what boots.\n\
+             In the firmware's set-up, replace db, KEK and then PK by the files in {:?}.\n\
+             First read about option ROMs in /usr/share/doc/postern/secure-boot.md: without its own,\n\
+             a graphics card shows nothing, not even the set-up.",
+            self.folder,
+            self.folder.join(keys::ENROL)
+        )?)
     }
 }
 

@@ -17,6 +17,7 @@ pub mod manifest;
 pub mod origin;
 pub mod root;
 pub mod seal;
+pub mod secure_boot;
 pub mod settings;
 pub mod status;
 mod text;

@@ -4,7 +4,7 @@ mod commands;
 
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args, CommandFactory, Parser};
-use commands::{Audit, Check, Image, Install, Log, Status, Uninstall};
+use commands::{Audit, Check, Image, Install, Keys, Log, Status, Uninstall};
 use postern::install::System;
 use postern::{bundle_file::BundleFile, inspect, learn, root::Root, settings};
 use std::io::{self, Write};
@@ -24,8 +24,10 @@ enum Command {
     Install(Install),
     /// Take Postern out of GRUB's menu
     Uninstall(Uninstall),
-    /// Write what `install` would as a boot image for read-only media
+    /// Write what `install` would as a boot image: signed for Secure Boot, or for read-only media
     Image(Image),
+    /// Make a key for `image --sign`, and the files that enrol it in the firmware
+    Keys(Keys),
     /// Show trusted programs, connections, traffic and the comm VM's link
     Status(Status),
     /// Show the hypervisor's recent log lines
@@ -149,6 +151,7 @@ fn main() -> ExitCode {
         Command::Install(command) => command.run().map(done),
         Command::Uninstall(command) => command.run().map(done),
         Command::Image(command) => command.run().map(done),
+        Command::Keys(command) => command.run().map(done),
         Command::Status(command) => command.run().map(done),
         Command::Log(command) => command.run().map(done),
         Command::Seal(command) => command.run(),

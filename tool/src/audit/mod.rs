@@ -1,12 +1,13 @@
 //! `postern audit`: what a hostile compute kernel can make each program send, to whom and how much.
 //!
-//! It reads the configuration alone, and knows nothing of what a program does with its inputs. So it
+//! It judges by the configuration alone, and knows nothing of what a program does with its inputs. So it
 //! states what the hypervisor enforces, and takes every input that is left open as the kernel's.
 
 mod inputs;
 mod peers;
 
 use crate::origin::Lines;
+use crate::secure_boot::NextBoot;
 use crate::{manifest::Program, settings::Settings};
 use postern_config::Rule;
 use serde::Serialize;
@@ -30,6 +31,8 @@ pub struct Audit {
     /// Whether the kernel may keep devices that can reach the NIC.
     pub peer_dma: bool,
     pub programs: Vec<Report>,
+    /// Whether the kernel could be rid of the rules by a restart, if a machine was looked at.
+    pub next_boot: Option<NextBoot>,
 }
 
 /// The audit of one program.
@@ -81,7 +84,7 @@ impl Audit {
         let programs: Vec<_> = tables.map(|(program, lines)| Report::of(program, lines)).collect();
         let peer_dma = settings.config.accepts_peer_dma;
         let anywhere = peer_dma || programs.iter().any(|it| it.anywhere);
-        Self { version: VERSION, anywhere, peer_dma, programs }
+        Self { version: VERSION, anywhere, peer_dma, programs, next_boot: None }
     }
 }
 
@@ -119,6 +122,9 @@ fn amount(limit: Option<(u64, usize, &str)>, lines: &Lines) -> Finding {
 
 impl fmt::Display for Audit {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if let Some(next_boot) = &self.next_boot {
+            writeln!(f, "{next_boot}\n")?;
+        }
         if self.programs.is_empty() {
             writeln!(f, "No program is trusted, so none can send anything.")?;
         } else {

@@ -12,8 +12,6 @@ use std::path::{Path, PathBuf};
 
 const PCI: &str = "/sys/bus/pci/devices";
 const ACPI: &str = "/sys/firmware/acpi/tables";
-const SECURE_BOOT: &str =
-    "/sys/firmware/efi/efivars/SecureBoot-8be4df61-93ca-11d2-aa0d-00e098032b8c";
 /// Without root, Linux shows only the first 64 bytes of a function's registers.
 const WHOLE_HEADER: usize = 256;
 
@@ -23,7 +21,6 @@ pub struct Machine {
     /// If not, the record has sound tables and no ACS.
     pub is_complete: bool,
     pub has_iommu: bool,
-    pub has_secure_boot: bool,
     pub drivers: BTreeMap<Bdf, String>,
     pub uses: Uses,
 }
@@ -52,7 +49,6 @@ impl Machine {
             is_complete: is_complete && tables.is_some(),
             record: Record { cpu: Some(Cpu::from_linux(&cpuinfo)), devices: Some(devices), tables },
             has_iommu: root.is_file(&Path::new(ACPI).join("IVRS")),
-            has_secure_boot: bytes(root, SECURE_BOOT).is_some_and(|it| it.ends_with(&[1])),
             drivers,
             uses: uses::find(root, system),
         })
@@ -88,13 +84,14 @@ impl Machine {
     }
 }
 
-fn bytes(root: &Root, path: impl AsRef<Path>) -> Option<Vec<u8>> {
+/// A file's contents.
+pub(crate) fn bytes(root: &Root, path: impl AsRef<Path>) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     root.open(path.as_ref()).ok()?.read_to_end(&mut bytes).ok().map(|_| bytes)
 }
 
 /// A file's text, without the space around it.
-pub(super) fn text(root: &Root, path: impl AsRef<Path>) -> Option<String> {
+pub(crate) fn text(root: &Root, path: impl AsRef<Path>) -> Option<String> {
     Some(String::from_utf8_lossy(&bytes(root, path)?).trim().to_owned())
 }
 

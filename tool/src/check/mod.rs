@@ -10,7 +10,10 @@ mod microcode;
 pub mod record;
 mod uses;
 
+pub(crate) use machine::{bytes, text};
+
 use crate::root::Root;
+use crate::secure_boot::NextBoot;
 use anyhow::{Context, Result, ensure};
 use machine::Machine;
 use postern_config::{Bdf, Config};
@@ -51,6 +54,17 @@ pub enum Verdict {
     NoBoot,
 }
 
+/// What is to start Postern.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loader {
+    /// An unsigned GRUB's menu, on the disk or on a read-only medium.
+    Menu,
+    /// An image whose key the user has enrolled, or is about to.
+    SignedImage,
+    /// Whichever suits the firmware as it is.
+    Either,
+}
+
 pub struct Finding {
     pub verdict: Verdict,
     pub text: String,
@@ -63,6 +77,8 @@ pub struct Report {
     pub advice: Option<String>,
     /// One line for each.
     pub ways_out: Vec<String>,
+    /// Whether a hostile kernel could choose it, if that was judged.
+    pub next_boot: Option<NextBoot>,
 }
 
 /// Whether the system in `root` runs under Postern, which hides the hardware.
@@ -143,6 +159,21 @@ impl Report {
         self.with(Verdict::NoBoot).chain(self.with(Verdict::NoNetwork))
     }
 
+    /// Adds what Secure Boot means for a start of Postern by `loader`.
+    pub fn judge_secure_boot(&mut self, next_boot: &NextBoot, loader: Loader) {
+        let is_own = next_boot.secure_boot && next_boot.own_keys == Some(true);
+        match loader {
+            Loader::SignedImage => {}
+            Loader::Either if is_own => self.add(Verdict::Ok, "Secure Boot starts a signed image"),
+            Loader::Either | Loader::Menu => self.require(
+                !next_boot.secure_boot,
+                "Secure Boot is off",
+                "under it only an image from `postern image --sign` starts, once your key is \
+                 enrolled; for GRUB's menu, turn it off in the firmware's set-up",
+            ),
+        }
+    }
+
     fn add(&mut self, verdict: Verdict, text: impl Into<String>) {
         self.findings.push(Finding { verdict, text: text.into() });
     }
@@ -161,9 +192,6 @@ impl Report {
             self.require(Processor(&|leaf| cpu.answer(leaf, 0)).has(feature), name, remedy);
         }
         self.require(machine.has_iommu, "IOMMU", "enable IOMMU (AMD-Vi) in the firmware's set-up");
-        let remedy =
-            "under it GRUB loads no multiboot2 image; turn it off in the firmware's set-up";
-        self.require(!machine.has_secure_boot, "Secure Boot is off", remedy);
     }
 
     fn judge_plan(&mut self, machine: &Machine, config: &Config) -> Option<Plan> {
@@ -262,6 +290,9 @@ impl fmt::Display for Report {
                 "\nOther ways out. Hiding a controller hides all that is plugged into it."
             )?;
             self.ways_out.iter().try_for_each(|line| writeln!(f, "{line}"))?;
+        }
+        if let Some(next_boot) = &self.next_boot {
+            writeln!(f, "\n{next_boot}")?;
         }
         match self.failures().count() {
             0 => writeln!(f, "\nNothing found here keeps this machine from running Postern."),

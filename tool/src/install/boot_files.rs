@@ -31,6 +31,14 @@ pub(super) const OWN_KERNEL: &str = "/usr/lib/postern/vmlinuz";
 /// The contents of each file, by its name.
 pub type Files = BTreeMap<&'static str, Vec<u8>>;
 
+/// The files of the user's Linux, by their paths on this computer and not in the root.
+pub struct Linux {
+    /// Its bzImage.
+    pub kernel: PathBuf,
+    /// Its initrd.
+    pub initrd: PathBuf,
+}
+
 pub struct BootFiles {
     pub files: Files,
     /// The hypervisor's whole command line.
@@ -41,10 +49,18 @@ pub struct BootFiles {
 }
 
 impl BootFiles {
-    pub fn gather(root: &Root, settings: Settings) -> Result<Self> {
+    /// Takes everything from `root`, but for `linux` if that is given.
+    pub fn gather(root: &Root, settings: Settings, linux: Option<Linux>) -> Result<Self> {
         let Settings { manifest, mut options, linux_arguments, comm_arguments, origin, .. } =
             settings;
         let (mut files, mut warnings) = (BTreeMap::new(), BTreeSet::new());
+        if let Some(Linux { kernel, initrd }) = linux {
+            let here = Root::new(Path::new("/"))?;
+            for (name, path) in [(KERNEL, kernel), (INITRD, initrd)] {
+                let bytes = read(&here, &std::path::absolute(&path)?);
+                files.insert(name, bytes.with_context(|| format!("cannot read {path:?}"))?);
+            }
+        }
         if !files.contains_key(KERNEL) && !root.is_file(Path::new(OWN_KERNEL)) {
             let (kernel, warning) = kernels::newest_usable(root)
                 .context("neither postern-dkms nor postern-linux provides a kernel")?;

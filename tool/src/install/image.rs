@@ -1,5 +1,7 @@
 //! `postern image`: GRUB, the menu and all that it loads, as an image for read-only media.
 
+pub mod signed;
+
 use super::{BootFiles, System, durable, menu};
 use anyhow::{Context, Result, ensure};
 use std::fs::{self, File};
@@ -12,17 +14,11 @@ const FOLDER: &str = "/postern";
 const ROOT_WORDS: [&str; 3] = ["root=", "rootflags=", "rootfstype="];
 const ISO_MAGIC: (u64, [u8; 5]) = (0x8001, *b"CD001");
 
+/// Writes an ISO image to `output`, whole or not at all.
 pub fn write(system: &System, boot: &BootFiles, output: &Path) -> Result<()> {
     let output = std::path::absolute(output)?;
     ensure!(may_replace(&output), "{output:?} exists and is not an image; write to a new file");
-    let has_root = boot.linux_arguments.iter().any(|word| word.starts_with("root="));
-    let running = fs::read_to_string(system.at("/proc/cmdline")).unwrap_or_default();
-    let is_wanted = |word: &&str| !has_root && ROOT_WORDS.iter().any(|it| word.starts_with(it));
-    let linux: Vec<_> = running.split_whitespace().filter(is_wanted).chain(["ro"]).collect();
-    ensure!(
-        has_root || linux.iter().any(|word| word.starts_with("root=")),
-        "/proc/cmdline names no root device: add \"root=...\" to the arguments in [linux]"
-    );
+    let linux = root_arguments(system, boot)?;
 
     // Beside the output, so that the image can be renamed into place.
     let parent = output.parent().unwrap_or(&output);
@@ -43,6 +39,19 @@ pub fn write(system: &System, boot: &BootFiles, output: &Path) -> Result<()> {
         String::from_utf8_lossy(&made.stderr).trim_end()
     );
     durable::publish(&draft, &output)
+}
+
+/// The first arguments of the user's Linux, which no update-grub supplies here.
+fn root_arguments(system: &System, boot: &BootFiles) -> Result<Vec<String>> {
+    let has_root = boot.linux_arguments.iter().any(|word| word.starts_with("root="));
+    let running = fs::read_to_string(system.at("/proc/cmdline")).unwrap_or_default();
+    let is_wanted = |word: &&str| !has_root && ROOT_WORDS.iter().any(|it| word.starts_with(it));
+    let linux: Vec<_> = running.split_whitespace().filter(is_wanted).chain(["ro"]).collect();
+    ensure!(
+        has_root || linux.iter().any(|word| word.starts_with("root=")),
+        "/proc/cmdline names no root device: add \"root=...\" to the arguments in [linux]"
+    );
+    Ok(linux.into_iter().map(String::from).collect())
 }
 
 /// A slip in `--output` must not destroy a document or a device node.

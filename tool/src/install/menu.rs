@@ -4,9 +4,11 @@
 //! no line break, so it cannot end a here-document.
 
 use super::boot_files::{BUNDLE, BootFiles, COMM_INITRD, COMM_KERNEL, HYPERVISOR, INITRD, KERNEL};
+use crate::secure_boot::BOOT_ARGUMENT;
 
 const SCRIPT: &str = include_str!("../../../grub/09_postern");
 const IMAGE_PRELUDE: &str = include_str!("../../../grub/image.cfg");
+const SIGNED_ENDING: &str = include_str!("../../../grub/signed.cfg");
 const FOLDER_LINE: &str = "folder=";
 const ALONE_TITLE: &str = "Linux alone, with all cores and the NIC: only with the cable unplugged";
 /// systemd loads the modules when it finds this, and so only under Postern.
@@ -48,33 +50,60 @@ pub fn has_bundle(script: &str) -> bool {
 }
 
 /// The grub.cfg of an image that has the files in `folder`.
-pub fn image_config(boot: &BootFiles, folder: &str, linux: &[&str]) -> String {
+pub fn image_config(boot: &BootFiles, folder: &str, linux: &[String]) -> String {
     let linux = Vec::from_iter(linux.iter().map(|word| quote(word))).join(" ");
     IMAGE_PRELUDE.to_owned()
         + &entries(boot, &Place { prepare: "", files: folder, linux: &linux, quote })
+}
+
+/// The whole script of a signed image that has the files in `folder`. It has no entries.
+pub fn signed_script(boot: &BootFiles, folder: &str, linux: &[String]) -> String {
+    let linux = Vec::from_iter(linux.iter().map(|word| quote(word))).join(" ");
+    // GRUB sets this variable under Secure Boot.
+    let linux = format!("{BOOT_ARGUMENT}${{lockdown}} {linux}");
+    let load = load_postern(boot, &Place { prepare: "", files: folder, linux: &linux, quote });
+    let lines = load.lines().chain(SIGNED_ENDING.lines().filter(|it| !it.starts_with('#')));
+    lines.fold(String::new(), |script, line| script + line.trim_start() + "\n")
 }
 
 fn quote(word: &str) -> String {
     format!("'{}'", word.replace('\'', r"'\''"))
 }
 
-fn entries(boot: &BootFiles, Place { prepare, files, linux, quote }: &Place) -> String {
-    let words = |all: &[String]| all.iter().fold(String::new(), |line, it| line + " " + &quote(it));
-    let (options, comm) = (words(&boot.options), words(&boot.comm_arguments));
-    let linux = linux.to_string() + &words(&boot.linux_arguments);
+impl Place<'_> {
+    /// Each word quoted, after a space.
+    fn words(&self, all: &[String]) -> String {
+        all.iter().fold(String::new(), |line, it| line + " " + &(self.quote)(it))
+    }
+}
+
+/// The lines that load the hypervisor and its modules.
+fn load_postern(boot: &BootFiles, place: &Place) -> String {
+    let (options, comm) = (place.words(&boot.options), place.words(&boot.comm_arguments));
+    let linux = place.linux.to_string() + &place.words(&boot.linux_arguments);
+    let files = place.files;
     let module = format!("module2 --nounzip {files}");
     let bundle = boot.has_bundle().then(|| format!("\t{module}/{BUNDLE} bundle\n"));
     let bundle = bundle.unwrap_or_default();
     format!(
-        "menuentry 'Postern' --class gnu-linux --id postern {{\n\
-         {prepare}\
-         \tinsmod all_video\n\
-         \tmultiboot2 {files}/{HYPERVISOR}{options}\n\
+        "\tmultiboot2 {files}/{HYPERVISOR}{options}\n\
          \t{module}/{KERNEL} kernel\n\
          \t{module}/{INITRD} compute-initrd {linux} {LOAD_MODULES}\n\
          \t{module}/{COMM_KERNEL} comm-kernel\n\
          \t{module}/{COMM_INITRD} comm-initrd quiet{comm}\n\
-         {bundle}\
+         {bundle}"
+    )
+}
+
+fn entries(boot: &BootFiles, place: &Place) -> String {
+    let Place { prepare, files, linux, .. } = place;
+    let linux = linux.to_string() + &place.words(&boot.linux_arguments);
+    let load = load_postern(boot, place);
+    format!(
+        "menuentry 'Postern' --class gnu-linux --id postern {{\n\
+         {prepare}\
+         \tinsmod all_video\n\
+         {load}\
          }}\n\
          menuentry '{ALONE_TITLE}' --class gnu-linux --id postern-alone {{\n\
          {prepare}\

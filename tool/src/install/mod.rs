@@ -4,12 +4,12 @@
 //! their own, then grub.cfg is replaced in one step, and only then do the old files go.
 
 mod boot_files;
-mod durable;
+pub(crate) mod durable;
 pub mod image;
 mod kernels;
 mod menu;
 
-pub use boot_files::BootFiles;
+pub use boot_files::{BootFiles, Linux};
 
 use crate::root::Root;
 use anyhow::{Context, Result, bail, ensure};

@@ -124,7 +124,9 @@ fn install_prints_the_audit_and_the_warnings_and_goes_on() {
         let Output { status, stdout, stderr } = postern(&tree, "install").output().unwrap();
         let [stdout, stderr] = [stdout, stderr].map(|it| String::from_utf8(it).unwrap());
         let audit = postern(&tree, "audit").output().unwrap().stdout;
-        assert!(status.success() && stdout.starts_with(&String::from_utf8(audit).unwrap()));
+        let audit = String::from_utf8(audit).unwrap();
+        let (_next_boot, programs) = audit.split_once("\n\n").unwrap();
+        assert!(status.success() && stdout.starts_with(programs));
         assert_eq!(stdout.contains("line 4: ANYWHERE"), is_wide, "{stdout}");
         for warning in ["can send data anywhere", "postern.toml\": line 4: the rule"] {
             assert_eq!(stderr.contains(warning), is_wide, "{stderr}");

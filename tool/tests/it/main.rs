@@ -1,5 +1,5 @@
 //! Tests of the tool, in one binary so that they link once. They need gcc, ldconfig, python3,
-//! strace and root.
+//! strace, OpenSSL, GRUB's tools, OVMF and root.
 
 mod audit;
 mod bundle_properties;
@@ -12,6 +12,7 @@ mod libraries;
 mod manifest;
 mod mistakes;
 mod programs;
+mod secure_boot;
 mod settings;
 mod tree;
 mod view;

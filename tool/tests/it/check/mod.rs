@@ -151,6 +151,15 @@ fn each_lack_is_named() {
 }
 
 #[test]
+fn secure_boot_passes_with_the_users_own_key() {
+    let tree = desktop();
+    configure(&tree, HIDE_BOTH);
+    assert_check(&tree, 0, &["ok      Secure Boot is off", "The next boot is NOT protected"]);
+    crate::secure_boot::enrol(&tree);
+    assert_check(&tree, 0, &["ok      Secure Boot starts", "trusts only your key"]);
+}
+
+#[test]
 fn the_advice_can_be_pasted_and_says_what_it_costs() {
     let tree = desktop();
     mount_root(&tree, "01:00.0", "nvme0n1");
