@@ -86,6 +86,8 @@ fn the_package_script_names_a_bad_file_before_it_builds() -> Result<()> {
     for (words, complaint) in [
         ("--config modules", "modules is not a configuration of Linux"),
         ("--modules modules", "--modules needs --config"),
+        ("--kernel arch", "--kernel 'arch': expected debian or small"),
+        ("--kernel debian --config config", "does not go with --kernel"),
         ("--config config --modules absent", "cannot read absent"),
         ("--config config --modules odd", "odd: '$(reboot)' is not the name of a module"),
         ("--config config --modules modules --config", "usage:"),

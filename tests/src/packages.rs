@@ -16,22 +16,62 @@ const COMPLETIONS: [(&str, &str); 3] = [
     ("fish", "usr/share/fish/vendor_completions.d/postern.fish"),
     ("zsh", "usr/share/zsh/vendor-completions/_postern"),
 ];
+/// What DKMS builds from. The modules name the ABI's files by relative paths.
+const MODULE_SOURCES: [&str; 7] = [
+    "abi/src",
+    "guest-modules/Kbuild",
+    "guest-modules/Makefile",
+    "guest-modules/client",
+    "guest-modules/common",
+    "guest-modules/ring",
+    "guest-modules/shim",
+];
 
 /// Writes the packages into `output`. `linux` is the build of the compute VM's kernel.
 pub fn build(linux: &Path, tool: &Path, output: &Path) -> Result<Vec<PathBuf>> {
-    let scratch = Scratch::new()?;
     let release = fs::read_to_string(linux.join("include/config/kernel.release"))?;
     let release = release.trim();
+    build_with("postern-linux", &|stage| compute(stage, linux, release), release, tool, output)
+}
+
+/// As [`build`], with the modules' source for Debian's own kernel in place of a kernel.
+pub fn build_for_dkms(tool: &Path, output: &Path) -> Result<Vec<PathBuf>> {
+    build_with("postern-dkms", &dkms, "", tool, output)
+}
+
+/// The names of the packages that `package` depends on.
+pub fn dependencies(package: &str) -> Result<Vec<String>> {
+    let control = checkout().join("packaging").join(package).join("DEBIAN/control");
+    let control = fs::read_to_string(control)?.replace("\n ", " ");
+    let list = control.lines().find_map(|line| line.strip_prefix("Depends:")).unwrap_or_default();
+    Ok(list.split(',').filter_map(|it| it.split_whitespace().next()).map(Into::into).collect())
+}
+
+type Fill<'a> = &'a dyn Fn(&Stage) -> Result<()>;
+
+fn build_with(
+    compute_name: &str,
+    compute: Fill,
+    release: &str,
+    tool: &Path,
+    output: &Path,
+) -> Result<Vec<PathBuf>> {
+    let scratch = Scratch::new()?;
     fs::create_dir_all(output)?;
-    let package = |name: &str, fill: &dyn Fn(&Stage) -> Result<()>| -> Result<PathBuf> {
+    let file = |name: &str| output.join(format!("{name}_{VERSION}_amd64.deb"));
+    // The two conflict, and users install all that the folder holds.
+    for earlier in ["postern-linux", "postern-dkms"].map(file).iter().filter(|it| it.exists()) {
+        fs::remove_file(earlier)?;
+    }
+    let package = |name: &str, fill: Fill| -> Result<PathBuf> {
         let stage = Stage::new(&scratch, name, release)?;
         fill(&stage)?;
-        stage.pack(&output.join(format!("{name}_{VERSION}_amd64.deb")))
+        stage.pack(&file(name))
     };
     Ok(vec![
         package("postern-hypervisor", &hypervisor)?,
         package("postern-comm", &comm)?,
-        package("postern-linux", &|stage| compute(stage, linux, release))?,
+        package(compute_name, compute)?,
         package("postern", &|stage| command(stage, tool))?,
     ])
 }
@@ -107,6 +147,16 @@ fn compute(stage: &Stage, linux: &Path, release: &str) -> Result<()> {
         copy_stripped(&built.join(name), &stage.place(&format!("{modules}/extra/{name}"))?)?;
     }
     Command::new("depmod").arg("-b").arg(usr).arg(release).run().map(drop)
+}
+
+fn dkms(stage: &Stage) -> Result<()> {
+    copy_stripped(&products::twin()?, &stage.place("usr/lib/postern/twin")?)?;
+    let source = format!("usr/src/postern-{VERSION}");
+    let config = fs::read_to_string(checkout().join("packaging/dkms.conf"))?;
+    fs::write(stage.place(&format!("{source}/dkms.conf"))?, config.replace("@VERSION@", VERSION))?;
+    let mut cp = Command::new("cp");
+    cp.current_dir(checkout()).args(["-r", "--parents"]).args(MODULE_SOURCES);
+    cp.arg(stage.0.join(source)).run().map(drop)
 }
 
 fn command(stage: &Stage, tool: &Path) -> Result<()> {
