@@ -12,7 +12,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 const TIMEOUT: Duration = Duration::from_secs(30 * 60);
-const GRUB_STATE: &str =
+pub const GRUB_STATE: &str =
     "cat /boot/grub/grub.cfg; ls -A /boot /etc/grub.d; stat -c %a /boot/grub/grub.cfg";
 
 #[test]
@@ -140,9 +140,16 @@ fn shows_a_login_prompt(machine: &mut Machine) -> Result<()> {
     let lit = shows(machine, "workstation login:")?;
     let file = products::checkout().join("target/login.png");
     machine.qmp("screendump", json!({ "filename": file, "format": "png" }))?;
-    for key in ["r", "o", "o", "t"] {
+    type_keys(machine, "root")?;
+    assert!(shows(machine, "login: root")? > lit, "the screen does not show the terminal");
+    Ok(())
+}
+
+/// Types small letters and line ends on the emulated keyboard.
+pub fn type_keys(machine: &mut Machine, text: &str) -> Result<()> {
+    for letter in text.chars() {
+        let key = if letter == '\n' { "ret".into() } else { letter.to_string() };
         machine.qmp("send-key", json!({ "keys": [{ "type": "qcode", "data": key }] }))?;
     }
-    assert!(shows(machine, "login: root")? > lit, "the screen does not show the terminal");
     Ok(())
 }

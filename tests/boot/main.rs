@@ -5,6 +5,7 @@ mod browser;
 mod common;
 mod compatibility;
 mod context;
+mod debians_kernel;
 mod deputy;
 mod hardware;
 mod hostile;

@@ -20,6 +20,7 @@ mod files;
 mod http;
 mod image;
 pub mod initrd;
+mod lvm;
 mod machine;
 pub mod medium;
 mod nested;

@@ -128,8 +128,14 @@ impl Machine {
 
     /// Has the guest of [`Boot::start_disk`] restart the machine, and waits for its next agent.
     pub fn reboot(&mut self) -> Result<()> {
+        self.reboot_with(|_| Ok(()))
+    }
+
+    /// As [`Self::reboot`], for a boot that needs `help` on its way, such as a passphrase.
+    pub fn reboot_with(&mut self, help: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         self.qmp("set-action", serde_json::json!({ "reboot": "reset" }))?;
         self.spawn(["reboot"])?;
+        help(self)?;
         while self.receive()? != Message::Ready {}
         Ok(())
     }
@@ -162,6 +168,14 @@ impl Machine {
             true => Ok(()),
             false if times == 1 => Err(self.failure(&format!("the log does not say {text:?}"))),
             false => Err(self.failure(&format!("the log does not say {text:?} {times} times"))),
+        }
+    }
+
+    /// Waits until the console has said `text` at least `times` times.
+    pub fn wait_for_console_times(&self, text: &str, times: usize) -> Result<()> {
+        match self.watch.wait(self.deadline, |seen| seen.console.matches(text).count() >= times) {
+            true => Ok(()),
+            false => Err(self.failure(&format!("the console does not say {text:?} {times} times"))),
         }
     }
 
