@@ -65,6 +65,8 @@ fn build_with(
     }
     let package = |name: &str, fill: Fill| -> Result<PathBuf> {
         let stage = Stage::new(&scratch, name, release)?;
+        let copyright = checkout().join("packaging/copyright");
+        stage.copy(&copyright, &format!("usr/share/doc/{name}/copyright"))?;
         fill(&stage)?;
         stage.pack(&file(name))
     };
