@@ -24,9 +24,9 @@ const NOFOLLOW: u64 = AT_SYMLINK_NOFOLLOW as u64;
 fn seal(root: &Path, manifest: &str) -> Machine {
     let manifest = Manifest::parse(format!("version = 1\n{manifest}").as_bytes()).unwrap();
     let sealed = postern::seal::seal(&Root::new(root).unwrap(), &manifest, &[]).unwrap();
-    let bytes = sealed.bundle.bytes();
+    let bytes = sealed.bundle.to_vec().unwrap();
     let mut pages = Page::new_vec_zeroed(bytes.len() / PAGE as usize).unwrap();
-    pages.as_mut_bytes().copy_from_slice(bytes);
+    pages.as_mut_bytes().copy_from_slice(&bytes);
     let words = manifest.programs.iter().map(|it| format!("trust={} ", it.path.display()));
     let config = postern_config::Config::parse(&words.collect::<String>()).unwrap();
     Machine::with(pages, &config.trust, Link::new(16))
