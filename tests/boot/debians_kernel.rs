@@ -1,7 +1,7 @@
 //! Postern on Debian's own kernel, with the modules that DKMS builds.
 
 use crate::common::{AWAIT, CANNOT_CONNECT, CURL, assert_has, assert_lacks};
-use crate::install::{GRUB_STATE, type_keys};
+use crate::install::type_keys;
 use crate::programs::PACKAGES;
 use postern_tests::cache::Scratch;
 use postern_tests::workstation::{self, KERNEL_PACKAGE_FOLDER, PASSPHRASE, PASSPHRASE_WANTED};
@@ -14,7 +14,8 @@ const HOST_NAME: &str = "files.test";
 /// What the kernel's taint says of modules that are out of its tree and unsigned, and of no more:
 /// a warning or a forced symbol version would add a bit.
 const TAINT: u32 = (1 << 12) | (1 << 13);
-const BUNDLE_DIGEST: &str = "sha256sum </boot/postern/*/bundle";
+const BUNDLE_DIGEST: &str = "cat /boot/postern/*/bundle | sha256sum";
+const MENU: &str = "sha256sum /boot/grub/grub.cfg /etc/grub.d/09_postern /boot/postern/*/*";
 /// A module that only the new initrd loads.
 const MARKER: &str = "eql";
 
@@ -48,8 +49,7 @@ fn an_encrypted_workstation_installs_by_dkms_and_survives_a_kernel_upgrade() -> 
     assert_eq!(server.requests().len(), 1);
 
     eprintln!("reinstalling the kernel, with a build that fails");
-    let menu = format!("{GRUB_STATE}; sha256sum /boot/postern/*/*");
-    let (before, bundle) = (machine.sh(&menu)?.success(), machine.sh(BUNDLE_DIGEST)?.success());
+    let (before, bundle) = (machine.sh(MENU)?.success(), machine.sh(BUNDLE_DIGEST)?.success());
     let changes = format!("echo >>{CURL}; echo {MARKER} >>/etc/initramfs-tools/modules");
     machine.sh(&format!("{changes}; chmod -x /usr/bin/bindgen"))?.success();
     let reinstall = format!("apt-get install -y --reinstall {KERNEL_PACKAGE_FOLDER}/*.deb 2>&1");
@@ -59,7 +59,7 @@ fn an_encrypted_workstation_installs_by_dkms_and_survives_a_kernel_upgrade() -> 
     assert_ne!(failed.status, 0);
     assert_has(&said, &format!("Linux {release} lacks Postern's modules"));
     assert_has(&said, "Postern's menu is as it was");
-    assert_eq!(machine.sh(&menu)?.success(), before);
+    assert_eq!(machine.sh(MENU)?.success(), before);
 
     eprintln!("finishing that, with a build that works");
     let said = machine.sh("chmod +x /usr/bin/bindgen; apt-get install -y 2>&1")?.success();

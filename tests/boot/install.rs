@@ -12,7 +12,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 const TIMEOUT: Duration = Duration::from_secs(30 * 60);
-pub const GRUB_STATE: &str =
+const GRUB_STATE: &str =
     "cat /boot/grub/grub.cfg; ls -A /boot /etc/grub.d; stat -c %a /boot/grub/grub.cfg";
 
 #[test]
