@@ -17,7 +17,7 @@ const TAINT: u32 = (1 << 12) | (1 << 13);
 const BUNDLE_DIGEST: &str = "cat /boot/postern/*/bundle | sha256sum";
 const MENU: &str = "sha256sum /boot/grub/grub.cfg /etc/grub.d/09_postern /boot/postern/*/*";
 /// A module that only the new initrd loads.
-const MARKER: &str = "eql";
+const MARKER: &str = "nls_cp737";
 
 #[test]
 #[ignore = "takes many minutes: scripts/test boot --ignored debians_kernel::"]
