@@ -30,3 +30,12 @@ macro_rules! refuse {
         log::warn!("refused {}", format_args!($($message)*));
     }};
 }
+
+/// `Ok` if the condition holds. Otherwise it is `EACCES`, after a [`refuse!`] with the message.
+#[macro_export]
+macro_rules! permit {
+    ($holds:expr, $($message:tt)*) => {
+        $crate::errno::require($holds, $crate::errno::EACCES)
+            .inspect_err(|_| $crate::refuse!($($message)*))
+    };
+}

@@ -1,12 +1,22 @@
 //! The buffers of a read or a write: one, or an `iovec` array, taken from front to back.
 
-use crate::lane::{Area, Lane};
-use crate::memory::{Access, Memory};
+use crate::lane::Lane;
 use crate::prelude::*;
 
 /// Linux moves no more than this in one call.
 const MAX_TRANSFER: u64 = 0x7fff_f000;
 const IOVEC: u64 = 16;
+
+/// An address in the process's memory, and a length.
+pub type Span = (u64, usize);
+
+/// Is shown some bytes part by part, each part with its offset among them.
+pub trait Sink: FnMut(usize, &[u8]) {}
+impl<F: FnMut(usize, &[u8])> Sink for F {}
+
+/// As a [`Sink`], but writes to each part.
+pub trait Source: FnMut(usize, &mut [u8]) {}
+impl<F: FnMut(usize, &mut [u8])> Source for F {}
 
 #[derive(Clone, Copy)]
 pub struct Buffers {
@@ -36,7 +46,7 @@ impl Buffers {
     }
 
     /// The next range, of at most `most` bytes.
-    fn take(&mut self, memory: &Memory, most: usize) -> Result<(u64, usize)> {
+    fn take(&mut self, memory: &Memory, most: usize) -> Result<Span> {
         while self.length == 0 {
             // Another thread may have shortened the array since it was summed.
             require(self.next < self.end, EFAULT)?;
@@ -71,13 +81,8 @@ impl Buffers {
         Ok(())
     }
 
-    /// Shows `sink` the next `length` bytes in parts, each with its offset.
-    pub fn read_with(
-        &mut self,
-        memory: &Memory,
-        length: usize,
-        mut sink: impl FnMut(usize, &[u8]),
-    ) -> Result<()> {
+    /// Shows `sink` the next `length` bytes.
+    pub fn read_with(&mut self, memory: &Memory, length: usize, mut sink: impl Sink) -> Result<()> {
         let mut done = 0;
         while done < length {
             let range = self.take(memory, length - done)?;
@@ -87,17 +92,12 @@ impl Buffers {
         Ok(())
     }
 
-    /// As [`Self::read_with`], for `source` to write to.
-    pub fn write_with(
-        &mut self,
-        memory: &mut Memory,
-        length: usize,
-        mut source: impl FnMut(usize, &mut [u8]),
-    ) -> Result<()> {
+    /// Has `from` write the next `size` bytes.
+    pub fn fill(&mut self, memory: &mut Memory, size: usize, mut from: impl Source) -> Result<()> {
         let mut done = 0;
-        while done < length {
-            let range = self.take(memory, length - done)?;
-            memory.write_with(range, Access::Write, |at, part| source(done + at, part))?;
+        while done < size {
+            let range = self.take(memory, size - done)?;
+            memory.write_with(range, Access::Write, |at, part| from(done + at, part))?;
             done += range.1;
         }
         Ok(())
@@ -108,23 +108,12 @@ impl Buffers {
     }
 
     pub fn scatter(&mut self, memory: &mut Memory, from: &[u8]) -> Result<()> {
-        self.write_with(memory, from.len(), |at, part| copy(part, after(from, at)))
+        self.fill(memory, from.len(), |at, part| copy(part, after(from, at)))
     }
 
     /// Shows the twin the next `length` bytes.
     pub fn lend(&mut self, memory: &Memory, lane: &Lane, length: usize) -> Result<Area> {
         let area = lane.reserve(length)?;
         self.read_with(memory, length, |at, part| lane.write(area, at, part)).map(|()| area)
-    }
-
-    /// Takes the first `length` bytes of `area` from the twin.
-    pub fn fill(
-        &mut self,
-        memory: &mut Memory,
-        lane: &Lane,
-        area: Area,
-        length: usize,
-    ) -> Result<()> {
-        self.write_with(memory, length.min(area.length), |at, part| lane.read(area, at, part))
     }
 }

@@ -6,7 +6,7 @@ use core::task::Poll;
 use postern_abi::hypercall::Error;
 use postern_abi::lane::{self, Header, Inherited, Op, Request, Stop};
 use postern_base::counters::{self, Counter};
-use postern_base::errno::{self};
+use postern_base::errno;
 use postern_base::window::Window;
 
 /// Makes the thread repeat its system call, after any signal handler. It never sees this number.
@@ -73,6 +73,11 @@ impl Lane {
         let area = self.reserve(value.as_bytes().len())?;
         self.write(area, 0, value.as_bytes());
         Ok(area)
+    }
+
+    /// Lays out a value that a call may go without, and returns the twin's pointer: null for `None`.
+    pub fn keep_optional<T: IntoBytes + Immutable>(&self, value: Option<T>) -> Result<u64> {
+        value.map_or(Ok(0), |value| Ok(self.keep(&value)?.address))
     }
 
     pub fn write(&self, area: Area, at: usize, from: &[u8]) {
@@ -156,6 +161,12 @@ impl Lane {
     pub async fn step(&self, number: u32, args: &[u64], most: u64) -> Result<u64> {
         self.request(Op::Call, number, args, most).await
     }
+
+    /// As [`Self::step`], for a call like `fstat` that describes `subject` in a `T`, unchecked.
+    pub async fn query<T: FromBytes + IntoBytes>(&self, number: u32, subject: u64) -> Result<T> {
+        let area = self.reserve(size_of::<T>())?;
+        self.step(number, &[subject, area.address], 0).await.map(|_| self.get(area, 0))
+    }
 }
 
 /// A buffer of up to a lane's size. Not to be held while suspended: the heap has room for few.
@@ -167,4 +178,9 @@ pub fn zeros(length: usize) -> Result<Vec<u8>> {
 pub fn forged(what: impl core::fmt::Display) -> Errno {
     refuse!("an impossible result from the compute kernel: {what}");
     EIO
+}
+
+/// Fails as [`forged`] does, unless the kernel's answer is one that Linux can give.
+pub fn require_possible(is_possible: bool, what: impl core::fmt::Display) -> Result<()> {
+    if is_possible { Ok(()) } else { Err(forged(what)) }
 }

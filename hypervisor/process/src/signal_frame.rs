@@ -1,7 +1,7 @@
 //! Signal frames, laid out as Linux does. They are built and read in private memory only.
 
 use crate::calls::signal::{Action, Stack};
-use crate::memory::USER;
+use crate::calls::signal_info::Info;
 use crate::prelude::*;
 use crate::processor::Registers;
 
@@ -38,29 +38,20 @@ pub struct UserContext {
 struct SignalFrame {
     return_address: u64,
     context: UserContext,
-    info: [u8; 128],
+    info: Info,
 }
 
 const _: () = assert!(size_of::<SignalFrame>() == 440);
 
 impl Thread {
     /// Saves the context on the stack and points the thread at the handler.
-    pub fn push_frame(
-        &self,
-        signal: u32,
-        action: &Action,
-        info: [u8; 128],
-        trap: Trap,
-    ) -> Result<()> {
+    pub fn push_frame(&self, action: &Action, info: Info, trap: Trap) -> Result<()> {
         require(USER.contains(&action.handler), EFAULT)?;
         let context = &mut *self.whole_context();
         let (rsp, stack) = (context.registers.rsp, self.signals.stack.get());
         let switches = action.has(SA_ONSTACK) && stack.size != 0 && !stack.holds(rsp);
-        let top = if switches {
-            stack.start.wrapping_add(stack.size)
-        } else {
-            rsp.wrapping_sub(RED_ZONE)
-        };
+        let own_top = rsp.wrapping_sub(RED_ZONE);
+        let top = if switches { stack.start.wrapping_add(stack.size) } else { own_top };
         let (_, vector_size) = self.system.processor.vector_format();
         let vector_state = top.wrapping_sub(vector_size as u64) & !63;
         // As after a call: 8 below a 16-byte boundary.
@@ -87,7 +78,7 @@ impl Thread {
         context.reset_vector();
         let registers = &mut context.registers;
         (registers.rip, registers.rsp, registers.rax) = (action.handler, address, 0);
-        registers.rdi = signal.into();
+        registers.rdi = frame.info.signal.into();
         registers.rsi = address + offset_of!(SignalFrame, info) as u64;
         registers.rdx = address + offset_of!(SignalFrame, context) as u64;
         registers.rflags &= !CLEARED_FOR_HANDLER;

@@ -1,14 +1,10 @@
 //! Calls that copy, close or control descriptors, which the hypervisor's table must follow.
 
-use super::local::{Arg, Arg::*, Returns, Size::*};
-use crate::descriptors::{MAX_DESCRIPTOR, OpenFile};
+use super::local::{Arg::*, INT, Returns, Size::*};
 use crate::net::interfaces::asks_of_interfaces;
 use crate::prelude::*;
 use linux_raw_sys::ioctl::*;
 
-const FLOCK: usize = 32;
-const TERMIOS: usize = 36;
-const TERMIOS2: usize = 44;
 const SIOCOUTQNSD: u32 = 0x894b;
 
 impl Thread {
@@ -55,7 +51,8 @@ impl Thread {
     }
 
     pub async fn fcntl(&self, descriptor: u64, command: u64, value: u64) -> Result<u64> {
-        let (description, args) = (self.description(descriptor), [descriptor, command, value]);
+        let args = [descriptor, command, value, 0, 0, 0];
+        let description = self.description(descriptor);
         let arg = match (command as u32, &description) {
             (F_DUPFD | F_DUPFD_CLOEXEC, _) => {
                 let identity = self.descriptors().identity(descriptor);
@@ -74,7 +71,7 @@ impl Thread {
             (F_SETFD, _) => {
                 return self.set_close_on_exec(descriptor, value as u32 & FD_CLOEXEC != 0).await;
             }
-            (_, Description::Sealed(open)) => return self.control_sealed(open, args),
+            (_, Description::Sealed(open)) => return self.fcntl_sealed(open, args),
             (F_GET_SEALS, Description::Memory(file)) => return Ok(file.pages.seals.get().into()),
             (F_ADD_SEALS, Description::Memory(file)) => return self.add_seals(file, value as u32),
             (F_SETFL, Description::Memory(_)) if value as u32 & O_APPEND != 0 => {
@@ -86,30 +83,23 @@ impl Thread {
                 return self.lane.step(__NR_fcntl, &args, 0).await;
             }
             (F_GETFL, Description::Remote(socket)) => {
-                return Ok(
-                    (O_RDWR | if socket.is_nonblocking.get() { O_NONBLOCK } else { 0 }).into()
-                );
+                let flags = if socket.is_nonblocking.get() { O_RDWR | O_NONBLOCK } else { O_RDWR };
+                return Ok(flags.into());
             }
             (F_GETFL | F_GETOWN | F_GETSIG | F_GETLEASE | F_GETPIPE_SZ | F_GET_SEALS, _) => Unused,
-            (
-                F_SETFL | F_SETOWN | F_SETSIG | F_SETLEASE | F_SETPIPE_SZ | F_ADD_SEALS | F_NOTIFY,
-                _,
-            ) => Int,
-            (F_SETLK | F_SETLKW | F_OFD_SETLK | F_OFD_SETLKW, _) => In(Fixed(FLOCK)),
-            (F_GETLK | F_OFD_GETLK, _) => InOut(Fixed(FLOCK)),
-            (F_SETOWN_EX, _) => In(Fixed(8)),
-            (F_GETOWN_EX, _) => Out(Fixed(8)),
+            (F_SETFL | F_SETOWN | F_SETSIG | F_SETLEASE | F_SETPIPE_SZ | F_ADD_SEALS, _) => Int,
+            (F_NOTIFY, _) => Int,
+            (F_SETLK | F_SETLKW | F_OFD_SETLK | F_OFD_SETLKW, _) => In(Fixed(size_of::<flock>())),
+            (F_GETLK | F_OFD_GETLK, _) => InOut(Fixed(size_of::<flock>())),
+            (F_SETOWN_EX, _) => In(Fixed(size_of::<f_owner_ex>())),
+            (F_GETOWN_EX, _) => Out(Fixed(size_of::<f_owner_ex>())),
             _ => return Err(EINVAL),
         };
-        self.control(__NR_fcntl, args, arg, Returns::Any).await
+        self.local(__NR_fcntl, args, &[Int, Int, arg], Returns::Any).await
     }
 
     /// The rest of `fcntl` for a sealed file. Nobody writes to one, so no lock is in the way.
-    fn control_sealed(
-        &self,
-        open: &OpenFile,
-        [descriptor, command, value]: [u64; 3],
-    ) -> Result<u64> {
+    fn fcntl_sealed(&self, open: &OpenFile, [descriptor, command, value, ..]: Args) -> Result<u64> {
         match command as u32 {
             F_GETFD => Ok(self.descriptors().closes_on_exec(descriptor).into()),
             F_GETFL => Ok((open.flags & (O_PATH | O_DIRECTORY | O_NOFOLLOW) | O_LARGEFILE).into()),
@@ -127,18 +117,8 @@ impl Thread {
         if is_sealed { Ok(0) } else { result }
     }
 
-    async fn control(
-        &self,
-        number: u32,
-        [descriptor, command, value]: [u64; 3],
-        arg: Arg,
-        returns: Returns,
-    ) -> Result<u64> {
-        self.local(number, [descriptor, command, value, 0, 0, 0], &[Int, Int, arg], returns).await
-    }
-
     pub async fn ioctl(&self, descriptor: u64, request: u64, value: u64) -> Result<u64> {
-        let args = [descriptor, request, value];
+        let args = [descriptor, request, value, 0, 0, 0];
         let arg = match (request as u32, self.description(descriptor)) {
             (FIOCLEX | FIONCLEX, _) => {
                 return self.set_close_on_exec(descriptor, request as u32 == FIOCLEX).await;
@@ -151,32 +131,31 @@ impl Thread {
             (_, Description::Sealed(_)) => return Err(ENOTTY),
             (FIONBIO, Description::Remote(socket)) => {
                 socket.is_nonblocking.set(self.memory().get::<u32>(value)? != 0);
-                In(Fixed(4))
+                In(INT)
             }
             (FIONREAD | TIOCOUTQ | SIOCOUTQNSD | SIOCATMARK, Description::Remote(socket)) => {
                 let answer = self.query(descriptor, &socket, request as u32).await?;
                 return self.memory().put(value, &(answer as u32)).map(|()| 0);
             }
             (TIOCGPTPEER, _) => {
-                return self.control(__NR_ioctl, args, Flags(O_CLOEXEC), Returns::Descriptor).await;
+                let shape = [Int, Int, Flags(O_CLOEXEC)];
+                return self.local(__NR_ioctl, args, &shape, Returns::Descriptor).await;
             }
             (TIOCNOTTY | TIOCEXCL | TIOCNXCL | TIOCSBRK | TIOCCBRK, _) => Unused,
             (TIOCSCTTY | TCFLSH | TCSBRK | TCSBRKP | TCXONC, _) => Int,
-            (FIONBIO | FIOASYNC | TIOCSPGRP | TIOCSPTLCK | TIOCPKT, _) => In(Fixed(4)),
-            (FIONREAD | TIOCOUTQ | TIOCGPGRP | TIOCGSID | TIOCGPTN | SIOCATMARK, _) => {
-                Out(Fixed(4))
-            }
-            (TCGETS, _) => Out(Fixed(TERMIOS)),
-            (TCSETS | TCSETSW | TCSETSF, _) => In(Fixed(TERMIOS)),
-            (TCGETS2, _) => Out(Fixed(TERMIOS2)),
-            (TCSETS2 | TCSETSW2 | TCSETSF2, _) => In(Fixed(TERMIOS2)),
-            (TIOCGWINSZ, _) => Out(Fixed(8)),
-            (TIOCSWINSZ, _) => In(Fixed(8)),
+            (FIONBIO | FIOASYNC | TIOCSPGRP | TIOCSPTLCK | TIOCPKT, _) => In(INT),
+            (FIONREAD | TIOCOUTQ | TIOCGPGRP | TIOCGSID | TIOCGPTN | SIOCATMARK, _) => Out(INT),
+            (TCGETS, _) => Out(Fixed(size_of::<termios>())),
+            (TCSETS | TCSETSW | TCSETSF, _) => In(Fixed(size_of::<termios>())),
+            (TCGETS2, _) => Out(Fixed(size_of::<termios2>())),
+            (TCSETS2 | TCSETSW2 | TCSETSF2, _) => In(Fixed(size_of::<termios2>())),
+            (TIOCGWINSZ, _) => Out(Fixed(size_of::<winsize>())),
+            (TIOCSWINSZ, _) => In(Fixed(size_of::<winsize>())),
             (request, _) if asks_of_interfaces(request) => {
                 return Box::pin(self.query_interfaces(request, value)).await;
             }
             _ => return Err(ENOTTY),
         };
-        self.control(__NR_ioctl, args, arg, Returns::Zero).await
+        self.local(__NR_ioctl, args, &[Int, Int, arg], Returns::Zero).await
     }
 }

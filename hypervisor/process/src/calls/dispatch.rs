@@ -124,8 +124,8 @@ impl Thread {
             | __NR_getsockname | __NR_getpeername | __NR_getsockopt | __NR_setsockopt => {
                 self.socket_call(number, args).await
             }
-            __NR_sendto => self.sendto(a, Buffers::one(b, c), d, e, f).await,
-            __NR_recvfrom => self.recvfrom(a, Buffers::one(b, c), d, e, f).await,
+            __NR_sendto => self.sendto(args).await,
+            __NR_recvfrom => self.recvfrom(args).await,
             __NR_sendmsg => self.sendmsg(a, b, c as u32).await,
             __NR_recvmsg => self.recvmsg(a, b, c as u32).await,
             __NR_sendmmsg | __NR_recvmmsg => self.each_message(number, args).await,

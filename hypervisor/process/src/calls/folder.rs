@@ -1,10 +1,6 @@
 //! The folders of the sealed view: listing one, and having one as the working directory.
 
-use super::path::Path;
-use super::possible::field;
-use super::view::{HERE, Place};
-use crate::descriptors::OpenFile;
-use crate::lane::zeros;
+use super::view::Place;
 use crate::prelude::*;
 use postern_abi::bundle::{Kind, Node, strings};
 

@@ -42,18 +42,14 @@ impl Thread {
     }
 
     /// A word of a shared file is the kernel's anyway, and unlisted programs may wait for it too.
-    async fn futex_in_file(
-        &self,
-        address: u64,
-        [op, value, bits]: [u32; 3],
-        timeout: u64,
-    ) -> Result<u64> {
+    async fn futex_in_file(&self, address: u64, words: [u32; 3], timeout: u64) -> Result<u64> {
+        let [op, value, bits] = words;
         let (timeout, most) = match op & !FUTEX_CLOCK_REALTIME {
             FUTEX_WAIT | FUTEX_WAIT_BITSET => (self.memory().get_optional::<[u64; 2]>(timeout)?, 0),
             FUTEX_WAKE | FUTEX_WAKE_BITSET => (None, value.max(1)),
             _ => return Err(ENOSYS),
         };
-        let shown = timeout.map_or(Ok(0), |it| self.lane.keep(&it).map(|it| it.address))?;
+        let shown = self.lane.keep_optional(timeout)?;
         let bits = if matches!(op, FUTEX_WAIT | FUTEX_WAKE) { 0 } else { bits };
         let args = [address, op.into(), value.into(), shown, 0, bits.into()];
         match most {

@@ -1,11 +1,8 @@
 //! Local calls. From a call's shape: copy its inputs to the lane, let the twin make it, check the
 //! result, and copy back the ranges that its arguments name.
 
-use super::path::Path;
-use super::possible::{field, is_possible};
+use super::possible::is_possible;
 use super::readiness::{narrow_poll_set, narrow_select_set, waits_for_ever};
-use crate::descriptors::MAX_DESCRIPTOR;
-use crate::lane::{Area, zeros};
 use crate::prelude::*;
 use postern_abi::lane::DATA_SIZE;
 
@@ -16,7 +13,7 @@ pub const MAX_BUFFER: usize = DATA_SIZE - 2 * PATH_MAX as usize;
 /// The most bytes of extended attributes, and the most groups.
 const MAX_SIZE: u64 = 1 << 16;
 /// A thread's name, without its NUL.
-const MAX_NAME: usize = 15;
+pub const MAX_NAME: usize = 15;
 
 /// The size of what a pointer names.
 #[derive(Clone, Copy)]
@@ -27,6 +24,9 @@ pub enum Size {
     /// An `fd_set` with as many bits as the first argument says.
     Bits,
 }
+
+/// The size of a C `int`.
+pub const INT: Size = Size::Fixed(size_of::<i32>());
 
 /// One argument. A null pointer stays null.
 #[derive(Clone, Copy)]
@@ -96,13 +96,8 @@ fn count(args: &Args, index: usize) -> usize {
     args.get(index).map_or(0, |arg| *arg as u32 as usize)
 }
 
-/// Whether `execve` is to close the descriptors that a call makes.
-fn closes(shape: &[Arg], args: &Args) -> bool {
-    shape
-        .iter()
-        .zip(args)
-        .any(|it| matches!(it, (Arg::Flags(bit), flags) if *flags as u32 & bit != 0))
-}
+/// An argument that points to something, with its value and with what the twin gets in its place.
+type Lent = Option<(Arg, u64, Area)>;
 
 impl Size {
     fn bytes(self, args: &Args) -> usize {
@@ -128,18 +123,21 @@ impl Thread {
                 args.iter_mut().skip(index).take(1).for_each(|arg| *arg = most);
             }
         }
-        let (mut shown, mut areas, mut mask) = ([0; 6], [None; 6], None);
-        for (index, ((arg, shown), area)) in
-            shape.iter().zip(&mut shown).zip(&mut areas).enumerate()
-        {
-            let value = args.get(index).copied().unwrap_or(0);
+        let (mut shown, mut lent, mut mask) = (Args::default(), [Lent::None; 6], None);
+        let mut closes = returns == Returns::ClosingDescriptor;
+        let slots = shown.iter_mut().zip(&mut lent).enumerate();
+        for ((&arg, value), (index, (shown, lent))) in shape.iter().zip(args).zip(slots) {
             match arg {
-                Arg::Int | Arg::Flags(_) => *shown = value,
+                Arg::Int => *shown = value,
+                Arg::Flags(bit) => (*shown, closes) = (value, closes || value as u32 & bit != 0),
                 Arg::Unused => {}
                 _ if value == 0 => {}
-                _ => *shown = area.insert(self.lend(*arg, value, index, &args)?).address,
+                _ => {
+                    let area = self.lend(arg, value, index, &args)?;
+                    (*shown, *lent) = (area.address, Some((arg, value, area)));
+                }
             }
-            mask = mask.or(self.mask_in(*arg, value)?);
+            mask = mask.or(self.mask_in(arg, value)?);
         }
         let most = match returns {
             Returns::Zero => 0,
@@ -150,19 +148,15 @@ impl Thread {
             Returns::UpTo(most) => most,
         };
         let result = self.call_masked(number, &shown, most, mask).await;
-        if result == Err(RESTART) {
-            return result;
-        }
-        let mut outputs = Outputs::default();
-        if returns != Returns::Child || result != Ok(0) {
-            self.copy_outputs((shape, &args, &areas), result, &mut outputs)?;
-        }
-        if !is_possible(number, &args, result, &outputs) {
-            return Err(forged(format_args!("the answer to system call {number}")));
-        }
+        require(result != Err(RESTART), RESTART)?;
+        let mut outputs = match (returns, result) {
+            (Returns::Child, Ok(0)) => Outputs::default(),
+            _ => self.copy_outputs(&lent, result, closes)?,
+        };
+        let is_possible = is_possible(number, &args, result, &outputs);
+        require_possible(is_possible, format_args!("the answer to system call {number}"))?;
         let result = match (returns, result) {
             (Returns::Descriptor | Returns::ClosingDescriptor, Ok(new)) => {
-                let closes = returns == Returns::ClosingDescriptor || closes(shape, &args);
                 Ok(self.descriptors().add(new, Description::Local, closes)?)
             }
             (Returns::Ready, _) => {
@@ -185,7 +179,7 @@ impl Thread {
     }
 
     /// The `socklen_t` at `address`, lowered to what the twin is given.
-    fn room(&self, address: u64) -> Result<u32> {
+    pub fn room(&self, address: u64) -> Result<u32> {
         let room = u32::try_from(self.memory().get::<i32>(address)?).or(Err(EINVAL))?;
         Ok(room.min(PATH_MAX))
     }
@@ -208,10 +202,14 @@ impl Thread {
         mask: Option<u64>,
     ) -> Result<u64> {
         let result = self.lane.call(number, args, most).await;
-        self.signals
-            .suspended
-            .set(mask.filter(|_| result == Err(EINTR) && self.lane.caught() != 0));
+        let is_interrupted = result == Err(EINTR) && self.lane.caught() != 0;
+        self.signals.suspended.set(mask.filter(|_| is_interrupted));
         result
+    }
+
+    /// Lays out a copy of some of the process's memory.
+    pub fn lend_span(&self, (address, length): Span) -> Result<Area> {
+        Buffers::one(address, length as u64).lend(&self.memory(), &self.lane, length)
     }
 
     /// Lays out what a pointer names.
@@ -220,7 +218,7 @@ impl Thread {
             Arg::String => return Path::read(&self.memory(), address)?.lend(&self.lane),
             Arg::Name => {
                 let mut name = Vec::new();
-                let read = self.memory().append_string(address, &mut name, (MAX_NAME, E2BIG));
+                let read = self.memory().append_string(address, &mut name, MAX_NAME);
                 require(read != Err(EFAULT), EFAULT)?;
                 return Path::new(&name).lend(&self.lane);
             }
@@ -231,38 +229,28 @@ impl Thread {
             Arg::Sized => (self.room(args.get(index + 1).copied().unwrap_or(0))? as usize, false),
             Arg::Length | Arg::NameLength => return self.lane.keep(&self.room(address)?),
             Arg::MaskPair => {
-                let mask = self.mask_in(arg, address)?.map(|mask| self.lane.keep(&mask));
-                return self.lane.keep(&[mask.transpose()?.map_or(0, |it| it.address), 8]);
+                let mask = self.lane.keep_optional(self.mask_in(arg, address)?)?;
+                return self.lane.keep(&[mask, size_of::<sigset_t>() as u64]);
             }
-            Arg::PollSet => (count(args, index + 1) * 8, true),
+            Arg::PollSet => (count(args, index + 1) * size_of::<pollfd>(), true),
             Arg::SelectSet => (Size::Bits.bytes(args), true),
-            Arg::Mask => (8, true),
-            Arg::Pending => (count(args, index + 1).min(8), false),
-            Arg::Remainder => (16, false),
-            Arg::Pair | Arg::Int | Arg::Flags(_) | Arg::Unused => (8, false),
+            Arg::Mask => (size_of::<sigset_t>(), true),
+            Arg::Pending => (count(args, index + 1).min(size_of::<sigset_t>()), false),
+            Arg::Remainder => (size_of::<timespec>(), false),
+            Arg::Pair | Arg::Int | Arg::Flags(_) | Arg::Unused => (size_of::<[i32; 2]>(), false),
         };
-        let mut buffers = Buffers::one(address, length as u64);
-        let area = if is_input {
-            buffers.lend(&self.memory(), &self.lane, length)
-        } else {
-            self.lane.reserve(length)
-        };
+        let area =
+            if is_input { self.lend_span((address, length)) } else { self.lane.reserve(length) };
         area.map_err(|errno| if errno == E2BIG { EINVAL } else { errno })
     }
 
     /// Copies from the lane what a call with this result has written, and checks its lengths.
-    fn copy_outputs(
-        &self,
-        (shape, args, areas): (&[Arg], &Args, &[Option<Area>; 6]),
-        result: Result<u64>,
-        outputs: &mut Outputs,
-    ) -> Result<()> {
+    fn copy_outputs(&self, lent: &[Lent; 6], result: Result<u64>, closes: bool) -> Result<Outputs> {
+        let (mut outputs, mut length) = (Outputs::default(), 0);
         // From last to first, since a length comes after what it measures.
-        let mut length = 0;
-        for (((arg, address), area), output) in shape.iter().zip(args).zip(areas).zip(outputs).rev()
-        {
-            let Some(area) = *area else { continue };
-            let written = match (*arg, result) {
+        for (lent, output) in lent.iter().zip(&mut outputs).rev() {
+            let Some((arg, address, area)) = *lent else { continue };
+            let written = match (arg, result) {
                 (Arg::Filled(_, size), Ok(count)) => count as usize * size,
                 (Arg::Sized, Ok(_)) => length,
                 (Arg::InOut(_) | Arg::PollSet, Ok(_) | Err(EINTR))
@@ -274,22 +262,18 @@ impl Thread {
             *output = self.lane.copy(area, written)?;
             length = field::<u32>(output, 0) as usize;
             let is_in_bounds = match arg {
-                Arg::Length => length <= self.room(*address)? as usize,
+                Arg::Length => length <= self.room(address)? as usize,
                 Arg::NameLength => length <= MAX_SOCKADDR,
                 Arg::Pending => field::<u64>(output, 0) & !self.signals.blocked.get() == 0,
-                Arg::Pair => {
-                    for descriptor in field::<[u32; 2]>(output, 0) {
-                        self.add_received(descriptor, closes(shape, args))?;
-                    }
-                    true
-                }
                 _ => true,
             };
-            if !is_in_bounds {
-                return Err(forged("a length or a set of signals"));
+            require_possible(is_in_bounds, "a length or a set of signals")?;
+            if let Arg::Pair = arg {
+                let pair: [u32; 2] = field(output, 0);
+                pair.into_iter().try_for_each(|it| self.add_received(it, closes))?;
             }
         }
-        Ok(())
+        Ok(outputs)
     }
 
     /// Drops the events that were not asked for, and returns how many entries are still ready.
@@ -309,9 +293,7 @@ impl Thread {
 
     /// Records a descriptor that the kernel wrote to memory.
     pub fn add_received(&self, descriptor: u32, closes: bool) -> Result<()> {
-        if u64::from(descriptor) > MAX_DESCRIPTOR {
-            return Err(forged("a negative descriptor"));
-        }
+        require_possible(u64::from(descriptor) <= MAX_DESCRIPTOR, "a negative descriptor")?;
         self.descriptors().add(descriptor.into(), Description::Local, closes).map(drop)
     }
 }

@@ -1,16 +1,12 @@
 //! Mappings of the compute VM's files. The twin maps the same file, and brings in each page that is
 //! wanted. The kernel can read and change a shared mapping, as it can the file.
 
-use crate::memory::{Backing, page_range};
 use crate::prelude::*;
-use postern_base::errno::*;
 
 impl Thread {
     /// Has the twin map a file. Returns its backing, and the twin's address.
-    pub async fn map_in_twin(
-        &self,
-        [_, length, protection, flags, descriptor, offset]: [u64; 6],
-    ) -> Result<(Backing, u64)> {
+    pub async fn map_in_twin(&self, args: Args) -> Result<(Backing, u64)> {
+        let [_, length, protection, flags, descriptor, offset] = args;
         let kind = flags as u32 & MAP_TYPE;
         let map = async |protection: u32| {
             let args = [0, length, protection.into(), kind.into(), descriptor, offset];

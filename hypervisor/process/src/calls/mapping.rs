@@ -1,6 +1,5 @@
 //! `mmap` and its kin. The compute kernel hears of them only to supply a file's bytes.
 
-use crate::memory::{Backing, Memory, PAGE, Region, Shared, USER, page_range};
 use crate::prelude::*;
 
 const RIGHTS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
@@ -26,12 +25,8 @@ impl Thread {
     pub async fn mmap(&self, args: [u64; 6]) -> Result<u64> {
         let [address, length, protection, flags, descriptor, offset] = args;
         let (protection, flags) = (protection as u32 & RIGHTS, flags as u32);
-        require(
-            length > 0
-                && offset % PAGE == 0
-                && (MAP_SHARED..=MAP_SHARED_VALIDATE).contains(&(flags & MAP_TYPE)),
-            EINVAL,
-        )?;
+        require(length > 0 && offset % PAGE == 0, EINVAL)?;
+        require((MAP_SHARED..=MAP_SHARED_VALIDATE).contains(&(flags & MAP_TYPE)), EINVAL)?;
         require(flags & MAP_HUGETLB == 0, ENOMEM)?;
         let is_shared = flags & MAP_TYPE != MAP_PRIVATE;
         let writes_through = is_shared && protection & PROT_WRITE != 0;
@@ -86,16 +81,11 @@ impl Thread {
         Ok(0)
     }
 
-    pub async fn mremap(
-        &self,
-        [address, old_length, new_length, flags, to, _]: [u64; 6],
-    ) -> Result<u64> {
+    pub async fn mremap(&self, args: Args) -> Result<u64> {
         const FIXED: u32 = MREMAP_MAYMOVE | MREMAP_FIXED;
-        let flags = flags as u32;
-        require(
-            matches!(flags, 0 | MREMAP_MAYMOVE | FIXED) && old_length > 0 && new_length > 0,
-            EINVAL,
-        )?;
+        let ([address, old_length, new_length, _, to, _], flags) = (args, args[3] as u32);
+        require(matches!(flags, 0 | MREMAP_MAYMOVE | FIXED), EINVAL)?;
+        require(old_length > 0 && new_length > 0, EINVAL)?;
         let (old, length) = (page_range(address, old_length)?, page_range(0, new_length)?.end);
         let fixed = (flags == FIXED).then(|| page_range(to, length).or(Err(EINVAL))).transpose()?;
         let is_apart = |new: &Range<u64>| new.end <= old.start || old.end <= new.start;
@@ -124,9 +114,9 @@ impl Thread {
     pub async fn grow_stack(&self, address: u64) -> Option<()> {
         let Range { start, end } = self.memory().layout.stack;
         (end.checked_sub(MAX_STACK)?..start).contains(&address).then_some(())?;
-        let area = self.lane.reserve(size_of::<rlimit>()).ok()?;
-        self.lane.step(__NR_getrlimit, &[RLIMIT_STACK.into(), area.address], 0).await.ok()?;
-        let start = end - self.lane.get::<u64>(area, 0).min(MAX_STACK) / PAGE * PAGE;
+        let [limit, _]: [u64; 2] =
+            self.lane.query(__NR_getrlimit, RLIMIT_STACK.into()).await.ok()?;
+        let start = end - limit.min(MAX_STACK) / PAGE * PAGE;
         (start <= address).then(|| self.memory().extend_stack(start))?
     }
 

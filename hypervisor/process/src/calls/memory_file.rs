@@ -3,10 +3,7 @@
 //! The twin holds a file of the same size with nothing in it, which answers `fstat` and `poll`. The
 //! kernel gets the contents only when the program itself hands the file out: see [`Thread::publish`].
 
-use super::local::{Arg::*, Args, Returns};
-use crate::memory::{Access, Backing, Memory, PAGE, Region, Shared};
 use crate::prelude::*;
-use postern_base::frame::{PAGE_SIZE, Piece};
 
 const WRITE_SEALS: u32 = F_SEAL_WRITE | F_SEAL_FUTURE_WRITE;
 const SEALS: u32 = F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | WRITE_SEALS | F_SEAL_EXEC;
@@ -21,6 +18,12 @@ pub struct MemoryFile {
 impl MemoryFile {
     pub fn open(pages: Rc<Shared>, is_writable: bool) -> Description {
         Description::Memory(Rc::new(Self { pages, position: Cell::new(0), is_writable }))
+    }
+
+    /// The same file, as `open` of its entry in `/proc/self/fd` gives it.
+    pub fn reopen(&self, flags: u32) -> Result<Description> {
+        require(flags & (O_APPEND | O_TRUNC) == 0, EINVAL)?;
+        Ok(Self::open(self.pages.clone(), flags & O_ACCMODE != O_RDONLY))
     }
 
     fn lacks(&self, seals: u32) -> Result<()> {
@@ -52,8 +55,7 @@ impl Thread {
     pub async fn memfd_create(&self, args @ [_, flags, ..]: Args) -> Result<u64> {
         let flags = flags as u32;
         require(flags & MFD_HUGETLB == 0, EINVAL)?;
-        let shape = [String, Flags(MFD_CLOEXEC)];
-        let descriptor = self.local(__NR_memfd_create, args, &shape, Returns::Descriptor).await?;
+        let descriptor = self.call_by_shape(__NR_memfd_create, args).await?;
         let seals = match flags {
             _ if flags & MFD_NOEXEC_SEAL != 0 => F_SEAL_EXEC,
             _ if flags & MFD_ALLOW_SEALING != 0 => 0,
@@ -142,17 +144,18 @@ impl Thread {
     /// Makes a memory file an ordinary one of the compute kernel's, with this process's mappings.
     pub async fn publish(&self, descriptor: u64, file: &MemoryFile) -> Result<()> {
         let pages = &file.pages;
-        let maps_it_elsewhere = |it: &Thread| {
-            !Rc::ptr_eq(&it.process, &self.process)
-                && it.memory().mapping_of(pages, false).is_some()
-        };
-        require(self.system.find(maps_it_elsewhere).is_empty(), EBUSY)?;
-        let mut next = 0;
-        while let Some(page) = pages.next_page(next) {
-            let area = pages.read(page, |bytes| self.lane.keep(bytes))??;
-            let args = [descriptor, area.address, PAGE.min(pages.size() - page), page];
-            self.lane.step(__NR_pwrite64, &args, PAGE).await?;
-            next = page + PAGE;
+        let maps_it = |it: &Thread| it.memory().mapping_of(pages, false).is_some();
+        require(self.system.find(|it| !self.is_sibling(it) && maps_it(it)).is_empty(), EBUSY)?;
+        let mut done = 0;
+        while let Some(page) = pages.next_page(done - done % PAGE).filter(|_| done < pages.size()) {
+            // After a short write, the rest of the same page comes next.
+            let start = done.max(page);
+            let length = pages.size().min(page + PAGE) - start;
+            let area =
+                pages.read(page, |it| self.lane.keep(after(it, (start - page) as usize)))??;
+            let args = [descriptor, area.address, length, start];
+            done = start + self.lane.step(__NR_pwrite64, &args, length).await?;
+            require(done > start, EIO)?;
         }
         let find = || self.memory().mapping_of(pages, false);
         while let Some((start, region)) = find() {
@@ -166,9 +169,7 @@ impl Thread {
             }
         }
         pages.is_published.set(true);
-        self.lane
-            .step(__NR_lseek, &[descriptor, file.position.get(), SEEK_SET.into()], ANY)
-            .await?;
+        self.seek(descriptor, file.position.get(), SEEK_SET.into()).await?;
         // This fails if the file never allowed seals, and then it has the right one.
         let seals = [descriptor, F_ADD_SEALS.into(), pages.seals.get().into()];
         self.lane.step(__NR_fcntl, &seals, 0).await.ok();

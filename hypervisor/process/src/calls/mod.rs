@@ -12,7 +12,7 @@ mod mapping;
 pub mod memory_file;
 mod own_files;
 pub mod path;
-mod possible;
+pub mod possible;
 mod read_only;
 mod readiness;
 mod robust;

@@ -2,13 +2,9 @@
 //! so the hypervisor writes each into a memory file when it is opened.
 
 use super::memory_file::MemoryFile;
-use super::path::Path;
-use crate::descriptors::MAX_DESCRIPTOR;
-use crate::memory::{Access, Backing, Memory, Region, Shared};
 use crate::prelude::*;
 use alloc::format;
 use postern_abi::bundle::{Kind, Node};
-use postern_base::frame::Piece;
 
 /// The column at which Linux starts a mapping's name.
 const NAME_COLUMN: usize = 73;
@@ -23,30 +19,27 @@ fn append(file: &Shared, bytes: &[u8]) -> Result<()> {
 }
 
 impl Thread {
-    /// What follows the process's own folder of `/proc` in a path.
-    pub fn own_name(&self, path: &Path) -> Option<Vec<u8>> {
-        let (normal, by_id) = (path.normal(), format!("/proc/{}/", self.process.id.get()));
+    /// What follows the process's own folder of `/proc` in a normal path. Empty for any other path.
+    pub fn own_name(&self, normal: &[u8]) -> Vec<u8> {
+        let by_id = format!("/proc/{}/", self.process.id.get());
         let folders = ["/proc/self/", "/proc/thread-self/", &by_id];
         let name = folders.iter().find_map(|it| normal.strip_prefix(it.as_bytes()));
-        name.or_else(|| normal.strip_prefix(b"/dev/").filter(|it| it.starts_with(b"fd/")))
-            .map(Vec::from)
+        let name = name.or(normal.strip_prefix(b"/dev/").filter(|it| it.starts_with(b"fd/")));
+        name.filter(|it| it.len() <= NAME_MAX as usize).unwrap_or_default().into()
     }
 
-    /// The memory file that `fd/N` names.
-    pub fn own_memory_file(&self, name: &[u8]) -> Option<Rc<Shared>> {
-        let number = core::str::from_utf8(name.strip_prefix(b"fd/")?).ok()?.parse::<u32>().ok()?;
-        let Description::Memory(file) = self.description(number.into()) else { return None };
-        Some(file.pages.clone())
+    /// What the descriptor stands for whose number is this entry of `/proc/self/fd`.
+    pub fn description_named(&self, entry: &[u8]) -> Option<Description> {
+        Some(self.description(core::str::from_utf8(entry).ok()?.parse::<u32>().ok()?.into()))
     }
 
-    /// Opens the file of this name; `None` if it is the kernel's.
-    pub async fn open_own(&self, name: &[u8], flags: u32) -> Result<Option<u64>> {
+    /// Opens `auxv`, `environ` or `maps`.
+    pub async fn open_own(&self, name: &[u8], flags: u32) -> Result<u64> {
         let (file, layout) = (Shared::new(0, F_SEAL_SEAL), self.memory().layout.clone());
         let range = match name {
             b"auxv" => layout.auxiliary,
             b"environ" => layout.environment,
-            b"maps" => self.list_mappings(&file).and(Ok(0..0))?,
-            _ => return Ok(None),
+            _ => self.list_mappings(&file).and(Ok(0..0))?,
         };
         require(flags & O_ACCMODE == O_RDONLY, EACCES)?;
         let (length, mut result) = ((range.end - range.start) as usize, Ok(()));
@@ -55,7 +48,7 @@ impl Thread {
         let closes = flags & O_CLOEXEC != 0;
         let args = [self.lane.keep(&0u8)?.address, if closes { MFD_CLOEXEC.into() } else { 0 }];
         let number = self.lane.step(__NR_memfd_create, &args, MAX_DESCRIPTOR).await?;
-        self.descriptors().add(number, MemoryFile::open(file, false), closes).map(Some)
+        self.descriptors().add(number, MemoryFile::open(file, false), closes)
     }
 
     fn list_mappings(&self, file: &Shared) -> Result<()> {

@@ -1,7 +1,6 @@
 //! Paths that a process names.
 
-use crate::lane::{Area, Lane};
-use crate::memory::Memory;
+use crate::lane::Lane;
 use crate::prelude::*;
 
 /// A path with its NUL.
@@ -14,14 +13,15 @@ impl Path {
 
     pub fn read(memory: &Memory, address: u64) -> Result<Self> {
         let mut path = Vec::new();
-        memory.append_string(address, &mut path, (PATH_MAX as usize, ENAMETOOLONG))?;
-        Ok(Self(path))
+        let read = memory.append_string(address, &mut path, PATH_MAX as usize);
+        require(read != Err(E2BIG), ENAMETOOLONG).and(read).map(|()| Self(path))
     }
 
     pub fn bytes(&self) -> &[u8] {
         self.0.strip_suffix(&[0]).unwrap_or_default()
     }
 
+    /// Lays it out for the twin.
     pub fn lend(&self, lane: &Lane) -> Result<Area> {
         lane.keep(self.0.as_slice())
     }

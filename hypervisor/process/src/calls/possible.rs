@@ -3,7 +3,7 @@
 //! The kernel may lie about the world, but programs index, loop and allocate by an answer's form.
 //! An output that was not asked for is empty here, and a field of it reads as 0.
 
-use super::local::{Args, Outputs};
+use super::local::Outputs;
 use crate::prelude::*;
 use core::ffi::CStr;
 use linux_raw_sys::prctl::{PR_GET_NAME, PR_GET_PDEATHSIG};
@@ -63,9 +63,8 @@ pub fn is_possible(number: u32, args: &Args, result: Result<u64>, outputs: &Outp
             _ => false,
         },
 
-        (__NR_clock_gettime | __NR_clock_getres | __NR_timer_gettime | __NR_timerfd_gettime, _) => {
-            are_times(out1, NANOSECONDS)
-        }
+        (__NR_clock_gettime | __NR_clock_getres, _) => are_times(out1, NANOSECONDS),
+        (__NR_timer_gettime | __NR_timerfd_gettime, _) => are_times(out1, NANOSECONDS),
         (__NR_sched_rr_get_interval, _) => are_times(out1, NANOSECONDS),
         (__NR_timer_settime | __NR_timerfd_settime, _) => are_times(out3, NANOSECONDS),
         (__NR_gettimeofday, _) => are_times(out0, MICROSECONDS),
@@ -81,7 +80,7 @@ pub fn is_possible(number: u32, args: &Args, result: Result<u64>, outputs: &Outp
             matches!(out2, [1, rest @ ..] if rest.iter().all(|it| *it == 0))
         }
         (__NR_getcpu, _) => field::<u32>(out0, 0) == 0,
-        (__NR_uname, _) => are_strings(out0, UTS_FIELD),
+        (__NR_uname, _) => out0.chunks(UTS_FIELD).all(|string| string.contains(&0)),
         (__NR_prctl, _) if arg0 == PR_GET_NAME => out1.contains(&0),
         (__NR_prctl, _) if arg0 == PR_GET_PDEATHSIG => field::<u32>(out1, 0) <= _NSIG,
         _ => true,
@@ -92,11 +91,6 @@ pub fn is_possible(number: u32, args: &Args, result: Result<u64>, outputs: &Outp
 fn are_times(bytes: &[u8], fractions: u64) -> bool {
     let is_time = |[seconds, fraction]: [u64; 2]| seconds as i64 >= 0 && fraction < fractions;
     bytes.chunks(TIME).all(|time| is_time(field(time, 0)))
-}
-
-/// Arrays of `size` bytes, each with a NUL in it.
-fn are_strings(bytes: &[u8], size: usize) -> bool {
-    bytes.chunks(size).all(|string| string.contains(&0))
 }
 
 fn fits_path(bytes: &[u8]) -> bool {

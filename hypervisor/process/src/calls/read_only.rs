@@ -1,11 +1,8 @@
 //! The remaining calls that name a file. To them, what is sealed is on a read-only file system
 //! without extended attributes, and the kernel is not asked about it.
 
-use super::local::Args;
-use super::view::HERE;
 use crate::prelude::*;
 use postern_abi::bundle::{Kind, Node};
-use postern_base::frame::PAGE_SIZE;
 
 /// For `f_type` and `f_flags` of `statfs`.
 const FILE_SYSTEM: u64 = u32::from_le_bytes(*b"PSTN") as u64;
@@ -70,7 +67,7 @@ impl Thread {
     fn act_on_sealed(&self, number: u32, buffer: u64) -> Result<u64> {
         match number {
             __NR_statfs | __NR_fstatfs => {
-                let (block, name) = (PAGE_SIZE as u64, NAME_MAX.into());
+                let (block, name) = (PAGE, NAME_MAX.into());
                 let head = [FILE_SYSTEM, block, 0, 0, 0];
                 let words = [head, [0, 0, 0, name, block], [ST_RDONLY_VALID, 0, 0, 0, 0]];
                 self.memory().put(buffer, &words).map(|()| 0)

@@ -1,15 +1,13 @@
 //! Opening and reading: a sealed file comes from the bundle, and any other from the kernel.
 
-use super::memory_file::MemoryFile;
-use super::path::Path;
-use super::view::{HERE, Place};
-use crate::descriptors::{MAX_DESCRIPTOR, OpenFile};
+use super::{transfer::Offset, view::Place};
 use crate::prelude::*;
 use postern_abi::bundle::{self, File, Kind, Node};
 use postern_abi::lane::Stop;
 
 /// After this many random bytes, the compute VM gets the core for a moment.
 const MAX_RANDOM: usize = 1 << 20;
+const RANDOM_DEVICES: [&[u8]; 2] = [b"/dev/urandom", b"/dev/random"];
 const EXCLUSIVE: u32 = O_CREAT | O_EXCL;
 
 /// Fails as Linux would to open `node` with these flags on a read-only file system.
@@ -45,10 +43,8 @@ fn seek(position: &Cell<u64>, size: u64, offset: u64, whence: u64) -> Result<u64
 impl Thread {
     /// The entry of the bundle that a descriptor stands for.
     pub fn open_file(&self, descriptor: u64) -> Option<Rc<OpenFile>> {
-        match self.description(descriptor) {
-            Description::Sealed(open) => Some(open),
-            _ => None,
-        }
+        let Description::Sealed(open) = self.description(descriptor) else { return None };
+        Some(open)
     }
 
     /// The contents of `open`, if it can be read.
@@ -81,13 +77,9 @@ impl Thread {
             Some(folder) => is_plain && normal.starts_with(entry) || normal == folder,
             None => normal == entry,
         };
-        if sealed.flags & bundle::LIMIT_OPEN == 0
-            || self.system.bundle.list(sealed.open).any(covers)
-        {
-            return Ok(());
-        }
-        refuse!("{name} opening {shown}: its manifest does not list it");
-        Err(EACCES)
+        let is_listed = || self.system.bundle.list(sealed.open).any(covers);
+        let is_allowed = sealed.flags & bundle::LIMIT_OPEN == 0 || is_listed();
+        permit!(is_allowed, "{name} opening {shown}: its manifest does not list it")
     }
 
     /// Whether the process may bind or reach a Unix socket by this name. No sealed name is a socket.
@@ -121,30 +113,22 @@ impl Thread {
             let args = [directory, read()?.lend(&self.lane)?.address, flags.into(), mode];
             self.lane.call(__NR_openat, &args, MAX_DESCRIPTOR).await
         };
-        let own_name = self.own_name(&read()?).filter(|it| it.len() <= NAME_MAX as usize);
-        if let Some(name) = own_name.filter(|_| node.is_none() && !self.is_in_loader()) {
-            if let Some(pages) = self.own_memory_file(&name).filter(|_| flags & O_PATH == 0) {
-                require(flags & (O_APPEND | O_TRUNC) == 0, EINVAL)?;
-                let (number, is_writable) =
-                    (open_in_kernel().await?, flags & O_ACCMODE != O_RDONLY);
-                return self.descriptors().add(
-                    number,
-                    MemoryFile::open(pages, is_writable),
-                    closes,
-                );
-            }
-            if let Some(number) = self.open_own(&name, flags).await? {
-                return Ok(number);
-            }
-        }
-        let is_random = matches!(&*read()?.normal(), b"/dev/urandom" | b"/dev/random");
         let description = match node {
             Some(node) => Description::sealed(node, flags, false),
             None if self.is_in_loader() => return self.refuse_library(&read()?).await,
-            None if is_random => Description::Random,
+            None if RANDOM_DEVICES.contains(&&*read()?.normal()) => Description::Random,
             None => {
+                let name = self.own_name(&read()?.normal());
+                if let b"auxv" | b"environ" | b"maps" = &*name {
+                    return self.open_own(&name, flags).await;
+                }
+                let other = name.strip_prefix(b"fd/").and_then(|it| self.description_named(it));
+                let description = match other {
+                    Some(Description::Memory(file)) if flags & O_PATH == 0 => file.reopen(flags)?,
+                    _ => Description::Local,
+                };
                 let descriptor = open_in_kernel().await?;
-                return self.descriptors().add(descriptor, Description::Local, closes);
+                return self.descriptors().add(descriptor, description, closes);
             }
         };
         if self.is_in_loader() {
@@ -161,12 +145,10 @@ impl Thread {
         // Any descriptor keeps the number taken, and an eventfd is always ready. For a folder, the
         // kernel needs its own, to resolve the names that lead from there out of the view.
         let kept = u64::from(flags & (O_CLOEXEC | O_NONBLOCK));
-        let (number, args) = match node {
-            Some(it) if it.is_folder() => (
-                __NR_openat,
-                [directory, read()?.lend(&self.lane)?.address, kept | u64::from(O_PATH)],
-            ),
-            _ => (__NR_eventfd2, [1, kept, 0]),
+        let (number, args) = if node.is_some_and(|it| it.is_folder()) {
+            (__NR_openat, [directory, read()?.lend(&self.lane)?.address, kept | u64::from(O_PATH)])
+        } else {
+            (__NR_eventfd2, [1, kept, 0])
         };
         let placeholder = self.lane.step(number, &args, MAX_DESCRIPTOR).await;
         self.add_sealed(placeholder, description, closes).await
@@ -199,15 +181,10 @@ impl Thread {
         Ok(frame::after(self.system.bundle.contents(self.sealed_file(open)?), offset as usize))
     }
 
-    pub fn read_sealed(
-        &self,
-        open: &OpenFile,
-        mut buffers: Buffers,
-        offset: Option<u64>,
-    ) -> Result<u64> {
+    pub fn read_sealed(&self, open: &OpenFile, mut into: Buffers, offset: Offset) -> Result<u64> {
         let rest = self.sealed_bytes(open, offset.unwrap_or(open.position.get()))?;
-        let bytes = frame::first(rest, buffers.remaining);
-        buffers.scatter(&mut self.memory(), bytes)?;
+        let bytes = frame::first(rest, into.remaining);
+        into.scatter(&mut self.memory(), bytes)?;
         if offset.is_none() {
             open.position.set(open.position.get() + bytes.len() as u64);
         }
@@ -236,7 +213,7 @@ impl Thread {
         let total = buffers.remaining;
         loop {
             let length = buffers.remaining.min(MAX_RANDOM);
-            buffers.write_with(&mut self.memory(), length, |_, part| {
+            buffers.fill(&mut self.memory(), length, |_, part| {
                 for word in part.chunks_mut(size_of::<u64>()) {
                     frame::copy(word, self.system.processor.random().as_bytes());
                 }

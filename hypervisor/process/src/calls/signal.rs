@@ -11,6 +11,8 @@ const INT3: u8 = 0xcc;
 const DEFAULT: u64 = 0;
 const IGNORE: u64 = 1;
 const CATCH: u64 = 2;
+/// The flags of an action that the kernel must act on.
+const SHOWN_FLAGS: u64 = (SA_RESTART | SA_NOCLDSTOP | SA_NOCLDWAIT) as u64;
 const UNBLOCKABLE: u64 = bit(SIGKILL) | bit(SIGSTOP);
 /// glibc's signals for `pthread_cancel` and `setuid`. Their handlers act on what the sending thread
 /// has prepared, and know it by `SI_TKILL`.
@@ -133,13 +135,7 @@ impl Thread {
 
     async fn set_action(&self, signal: u64, new: Action) -> Result<()> {
         // The twin learns whether there is a handler, not where.
-        let shown = |it: Action| {
-            [
-                signal,
-                it.handler.min(CATCH),
-                it.flags & u64::from(SA_RESTART | SA_NOCLDSTOP | SA_NOCLDWAIT),
-            ]
-        };
+        let shown = |it: Action| [signal, it.handler.min(CATCH), it.flags & SHOWN_FLAGS];
         let old = core::mem::replace(self.process.actions.borrow_mut().get(signal)?, new);
         // Ignoring a signal discards a pending one, so that is never skipped.
         if shown(old) != shown(new) || new.handler == IGNORE {
@@ -199,13 +195,9 @@ impl Thread {
 
     pub async fn tgkill(&self, process: u64, thread: u64, signal: u64) -> Result<u64> {
         if let number @ 32..=33 = signal as u32 {
-            let is_target = |it: &Thread| {
-                Rc::ptr_eq(&it.process, &self.process) && it.id.get() == thread as u32
-            };
-            for Signals { announced, .. } in
-                self.system.find(is_target).iter().map(|it| &it.signals)
-            {
-                announced.set(announced.get() | bit(number));
+            let is_target = |it: &Thread| self.is_sibling(it) && it.id.get() == thread as u32;
+            for target in self.system.find(is_target) {
+                target.signals.announced.set(target.signals.announced.get() | bit(number));
             }
         }
         self.lane.call(__NR_tgkill, &[process, thread, signal], 0).await
@@ -225,9 +217,7 @@ impl Thread {
         match action {
             Some(action) if blocked & bit(signal) == 0 => {
                 if let Some(info) = self.check_info(signal, &claimed) {
-                    return self
-                        .enter_handler(signal, action, info, Trap::default(), blocked)
-                        .await;
+                    return self.enter_handler(action, info, Trap::default(), blocked).await;
                 }
             }
             // The mask or the action changed while it was on its way: Linux takes it back.
@@ -236,15 +226,9 @@ impl Thread {
         self.show_mask(self.signals.blocked.get()).await.ok();
     }
 
-    async fn enter_handler(
-        &self,
-        signal: u32,
-        action: Action,
-        info: Info,
-        trap: Trap,
-        blocked: u64,
-    ) {
-        if self.push_frame(signal, &action, zerocopy::transmute!(info), trap).is_err() {
+    async fn enter_handler(&self, action: Action, info: Info, trap: Trap, blocked: u64) {
+        let signal = info.signal;
+        if self.push_frame(&action, info, trap).is_err() {
             log::warn!("{} is killed: no room for the frame of signal {signal}", self.name());
             self.die(SIGSEGV).await;
         }
@@ -285,6 +269,6 @@ impl Thread {
             log::warn!("{} is killed by signal {signal}, from exception {}", self.name(), trap.0);
             self.die(signal).await
         };
-        self.enter_handler(signal, action, Info::new(signal, code, trap.2), trap, blocked).await;
+        self.enter_handler(action, Info::new(signal, code, trap.2), trap, blocked).await;
     }
 }

@@ -1,8 +1,6 @@
 //! What a program learns about a signal. Programs keep pointers in `si_value`, so the value of a
 //! timer, or of a signal that the process has sent itself, is the hypervisor's copy.
 
-use super::local::Args;
-use super::possible::field;
 use super::signal::{INTERNAL, bit};
 use crate::prelude::*;
 use alloc::collections::BTreeMap;
@@ -15,7 +13,7 @@ const FAULTS: u64 =
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Info {
-    signal: u32,
+    pub signal: u32,
     errno: u32,
     code: i32,
     padding: u32,
@@ -57,7 +55,7 @@ impl Thread {
     pub async fn timer_create(&self, clock: u64, event: u64, id_address: u64) -> Result<u64> {
         frame::require_room()?;
         let event = self.memory().get_optional::<[u64; 8]>(event)?;
-        let shown = event.map_or(Ok(0), |it| self.lane.keep(&it).map(|it| it.address))?;
+        let shown = self.lane.keep_optional(event)?;
         let area = self.lane.reserve(size_of::<u32>())?;
         self.lane.step(__NR_timer_create, &[clock, shown, area.address], 0).await?;
         let id: u32 = self.lane.get(area, 0);
@@ -66,9 +64,7 @@ impl Thread {
             (if kind == SIGEV_NONE { 0 } else { signal }, value)
         });
         let timers = &mut self.process.signal_values.borrow_mut().timers;
-        if (id as i32) < 0 || timers.contains_key(&id) {
-            return Err(forged(format_args!("timer {id}")));
-        }
+        require_possible(id as i32 >= 0 && !timers.contains_key(&id), format_args!("timer {id}"))?;
         timers.insert(id, timer);
         self.memory().put(id_address, &id).map(|()| 0)
     }
@@ -102,7 +98,7 @@ impl Thread {
     pub async fn sigtimedwait(&self, [set, info, timeout, set_size, ..]: Args) -> Result<u64> {
         let set: u64 = self.memory().get(set)?;
         let timeout = self.memory().get_optional::<[u64; 2]>(timeout)?;
-        let shown = timeout.map_or(Ok(0), |it| self.lane.keep(&it).map(|it| it.address))?;
+        let shown = self.lane.keep_optional(timeout)?;
         let area = self.lane.reserve(size_of::<Info>())?;
         let args = [self.lane.keep(&set)?.address, area.address, shown, set_size];
         let signal = match self.lane.call(__NR_rt_sigtimedwait, &args, _NSIG.into()).await {

@@ -1,26 +1,21 @@
 //! `clone` and `execve`. The hypervisor makes each new thread itself, from the caller's own state;
 //! the kernel only gets a handle to run it by, so it cannot forge a fork.
 
-use super::path::Path;
-use super::view::{HERE, Place};
+use super::view::Place;
 use crate::heap;
-use crate::lane::Area;
-use crate::memory::USER;
+use crate::image::{List, pointers};
 use crate::prelude::*;
 use crate::process::{Process, Program};
 use crate::thread::Birth;
-use postern_abi::bundle::{Kind, strings};
+use postern_abi::bundle::Kind;
 use postern_abi::lane::{DATA_SIZE, Op, Spawn};
 
 const THREAD: u32 = CLONE_VM | CLONE_FS | CLONE_FILES | CLONE_SIGHAND | CLONE_THREAD;
 pub const VFORK: u32 = CLONE_VM | CLONE_VFORK | SIGCHLD;
+/// Flags that say where a thread's ID is kept.
+const ID_FLAGS: u32 = CLONE_PARENT_SETTID | CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID;
 /// Flags that any kind of `clone` may have.
-const OPTIONAL: u32 = CLONE_SETTLS
-    | CLONE_PARENT_SETTID
-    | CLONE_CHILD_SETTID
-    | CLONE_CHILD_CLEARTID
-    | CLONE_SYSVSEM
-    | CLONE_DETACHED;
+const OPTIONAL: u32 = ID_FLAGS | CLONE_SETTLS | CLONE_SYSVSEM | CLONE_DETACHED;
 /// Linux's `PID_MAX_LIMIT`.
 const MAX_ID: i64 = 1 << 22;
 
@@ -36,18 +31,21 @@ impl Drop for Newborn {
 }
 
 impl Thread {
+    /// Whether `other` is a thread of the same process.
+    pub fn is_sibling(&self, other: &Thread) -> bool {
+        Rc::ptr_eq(&other.process, &self.process)
+    }
+
     /// Takes the first ID that the kernel reports. Locks know their owner by it, and libraries
     /// notice a fork by it, so it must differ from its siblings' and its parent's.
     pub fn accept_id(&self, id: i64) -> Result<()> {
         if self.id.get() != 0 {
             return Ok(());
         }
-        let is_sibling = |other: &Thread| Rc::ptr_eq(&other.process, &self.process);
-        let is_taken = |other: &Thread| i64::from(other.id.get()) == id && is_sibling(other);
+        let is_taken = |other: &Thread| i64::from(other.id.get()) == id && self.is_sibling(other);
         let is_parent = self.process.id.get() == 0 && id == self.process.parent.into();
-        if !(1..MAX_ID).contains(&id) || is_parent || !self.system.find(is_taken).is_empty() {
-            return Err(forged(format_args!("thread ID {id}")));
-        }
+        let is_new = !is_parent && self.system.find(is_taken).is_empty();
+        require_possible(is_new && (1..MAX_ID).contains(&id), format_args!("thread ID {id}"))?;
         self.id.set(id as u32);
         if self.process.id.get() == 0 {
             self.process.id.set(id as u32);
@@ -90,9 +88,8 @@ impl Thread {
         // A child that shares memory may run first, and must find its ID in place.
         let parent_id = given(CLONE_PARENT_SETTID, parent_id);
         let shared_id = if kind == Spawn::Fork { 0 } else { parent_id };
-        child
-            .birth
-            .set(Birth::Clone { write_id: [given(CLONE_CHILD_SETTID, child_id), shared_id] });
+        let write_id = [given(CLONE_CHILD_SETTID, child_id), shared_id];
+        child.birth.set(Birth::Clone { write_id });
 
         let args = [child.handle, kind as u64, self.signals.blocked.get()];
         let result = self.lane.ask(Op::Spawn, &args, ANY).await;
@@ -140,19 +137,15 @@ impl Thread {
             let error = self.lane.call(__NR_execve, &[name, argv, envp], 0).await.err();
             return Err(failure(error));
         };
-        let Newborn(successor) = &self.prepare_successor(program, &arguments, &environment)?;
+        let Newborn(successor) = &self.successor(program, &arguments, &environment)?;
         drop((arguments, environment));
         let error = self.lane.ask(Op::Exec, &[successor.handle, name, argv], 0).await.err();
         self.system.end(successor.handle).ok();
         Err(failure(error))
     }
 
-    fn prepare_successor(
-        &self,
-        program: &'static Program,
-        arguments: &[u8],
-        environment: &[u8],
-    ) -> Result<Newborn> {
+    /// The new process that takes over if `execve` of a trusted program succeeds.
+    fn successor(&self, program: &'static Program, argv: List, envp: List) -> Result<Newborn> {
         let process = Process::empty(self.system)?;
         let own = self.program()?;
         let suits = |socket: &crate::net::Remote| self.may_inherit(socket, own, program);
@@ -164,7 +157,7 @@ impl Thread {
         let successor = Newborn(self.system.add(process)?);
         successor.0.birth.set(Birth::Exec { predecessor: Rc::downgrade(&self.process) });
         successor.0.signals.blocked.set(self.signals.blocked.get());
-        successor.0.load(program, arguments, environment).map(|()| successor)
+        successor.0.load(program, argv, envp).map(|()| successor)
     }
 
     /// The strings of a null-terminated array, each with its NUL. Not to be held while suspended:
@@ -172,7 +165,7 @@ impl Thread {
     fn read_list(&self, array: u64) -> Result<Vec<u8>> {
         let (memory, mut list, mut entry) = (self.memory(), heap::list_buffer()?, array);
         while let Some(string @ 1..) = memory.get_optional::<u64>(entry)? {
-            memory.append_string(string, &mut list, (DATA_SIZE, E2BIG))?;
+            memory.append_string(string, &mut list, DATA_SIZE)?;
             entry += 8;
         }
         Ok(list)
@@ -180,13 +173,11 @@ impl Thread {
 
     /// Lays out a list for the twin, and returns its array of pointers.
     fn lend_list(&self, list: &[u8]) -> Result<Area> {
-        let mut address = self.lane.keep(list)?.address;
-        let array = self.lane.reserve((strings(list).count() + 1) * 8)?;
-        for (index, string) in strings(list).enumerate() {
-            self.lane.write(array, index * 8, address.as_bytes());
-            address = address.wrapping_add(string.len() as u64 + 1);
+        let address = self.lane.keep(list)?.address;
+        let array = self.lane.reserve(pointers(list, address).count() * size_of::<u64>())?;
+        for (index, pointer) in pointers(list, address).enumerate() {
+            self.lane.write(array, index * size_of::<u64>(), pointer.as_bytes());
         }
-        self.lane.write(array, array.length - 8, 0u64.as_bytes());
         Ok(array)
     }
 

@@ -1,16 +1,12 @@
 //! Questions about a file: `stat`, `access` and `readlink`, answered from the bundle if it is sealed.
 
-use super::local::{Arg, Arg::*, Args, Returns, Size::*};
-use super::path::Path;
 use crate::prelude::*;
 use alloc::string::ToString;
 use postern_abi::bundle::{Kind, Node};
-use postern_base::frame::PAGE_SIZE;
 
 /// The `st_dev` of sealed files. Linux gives no file system this one.
 const DEVICE: u64 = 0xfff_ffff;
 const RANDOM_DEVICE: u64 = 0x109;
-const STAT: Arg = Out(Fixed(size_of::<stat>()));
 const EXECUTABLE: u32 = S_IXUSR | S_IXGRP | S_IXOTH;
 
 impl Thread {
@@ -23,7 +19,7 @@ impl Thread {
                 (u64::from(node.file) + 2, S_IFREG | it.mode as u32 & 0o7777, it.size, it.modified)
             }
             (Kind::Link, _) => (inode, S_IFLNK | 0o777, node.target.length.into(), 0),
-            _ if node.is_folder() => (inode, S_IFDIR | node.mode & 0o7777, PAGE_SIZE as u64, 0),
+            _ if node.is_folder() => (inode, S_IFDIR | node.mode & 0o7777, PAGE, 0),
             _ => (inode, 0, 0, 0),
         }
     }
@@ -31,13 +27,10 @@ impl Thread {
     /// `newfstatat`, or with a null path `fstat`.
     pub async fn stat(&self, [directory, path, buffer, flags]: [u64; 4]) -> Result<u64> {
         let node = self.find(directory, path, flags as u32)?;
-        let (number, args, shape): (_, _, &[_]) = match path {
-            0 => (__NR_fstat, [directory, buffer, 0, 0, 0, 0], &[Int, STAT]),
-            _ => {
-                (__NR_newfstatat, [directory, path, buffer, flags, 0, 0], &[Int, String, STAT, Int])
-            }
+        let ask = || match path {
+            0 => self.call_by_shape(__NR_fstat, [directory, buffer, 0, 0, 0, 0]),
+            _ => self.call_by_shape(__NR_newfstatat, [directory, path, buffer, flags, 0, 0]),
         };
-        let ask = || self.local(number, args, shape, Returns::Zero);
         let is_random = matches!(self.description(directory), Description::Random)
             && flags as u32 & AT_EMPTY_PATH != 0;
         let ((inode, mode, size, time), device) = match node {
@@ -54,7 +47,7 @@ impl Thread {
                 return result;
             }
         }
-        let (links, owner, block, time) = (1, 0, PAGE_SIZE as u64, time as u64);
+        let (links, owner, block, time) = (1, 0, PAGE, time as u64);
         let head =
             [DEVICE, inode, links, mode.into(), owner, device, size, block, size.div_ceil(512)];
         let times = [time, 0, time, 0, time, 0, 0, 0, 0];
@@ -65,8 +58,7 @@ impl Thread {
     pub async fn statx(&self, args @ [directory, path, flags, ..]: Args) -> Result<u64> {
         let is_random = matches!(self.description(directory), Description::Random);
         require(self.find(directory, path, flags as u32)?.is_none() && !is_random, ENOSYS)?;
-        let shape = &[Int, String, Int, Int, Out(Fixed(size_of::<statx>()))];
-        self.local(__NR_statx, args, shape, Returns::Zero).await
+        self.call_by_shape(__NR_statx, args).await
     }
 
     /// `faccessat2`. Anyone may read what is sealed, and nobody may write it.
@@ -83,8 +75,7 @@ impl Thread {
             }
             _ => {}
         }
-        let args = [directory, path, mode, flags, 0, 0];
-        self.local(__NR_faccessat2, args, &[Int, String, Int, Int], Returns::Zero).await
+        self.call_by_shape(__NR_faccessat2, [directory, path, mode, flags, 0, 0]).await
     }
 
     /// `readlinkat`.
@@ -99,9 +90,8 @@ impl Thread {
             Some(_) => return Err(if is_named(b"") { ENOENT } else { EINVAL }),
             None if is_named(b"/proc/self/exe") => self.program()?.real_path,
             None => {
-                let (args, shape) =
-                    ([directory, path, buffer, size, 0, 0], &[Int, String, Filled(3, 1), Int]);
-                return self.local(__NR_readlinkat, args, shape, Returns::AtMost(3)).await;
+                let args = [directory, path, buffer, size, 0, 0];
+                return self.call_by_shape(__NR_readlinkat, args).await;
             }
         };
         let target = frame::first(target, size as u32 as usize);

@@ -1,12 +1,15 @@
 //! The `read` and `write` families, for each kind of descriptor.
 
-use super::local::{Arg::*, Args, MAX_BUFFER, Returns, Size::Fixed};
-use super::possible::field;
-use crate::memory::Access;
+use super::local::MAX_BUFFER;
 use crate::net::Message;
 use crate::prelude::*;
 
-fn check_offset(offset: Option<u64>) -> Result<()> {
+/// Where in a file a transfer starts. `None` uses the descriptor's position, and moves it.
+pub type Offset = Option<u64>;
+/// A `struct stat`.
+pub type Status = [u8; size_of::<stat>()];
+
+fn check_offset(offset: Offset) -> Result<()> {
     require(offset.is_none_or(|offset| offset as i64 >= 0), EINVAL)
 }
 
@@ -16,12 +19,7 @@ pub fn partial(done: u64, errno: Errno) -> Result<u64> {
 }
 
 impl Thread {
-    pub async fn read(
-        &self,
-        descriptor: u64,
-        buffers: Buffers,
-        offset: Option<u64>,
-    ) -> Result<u64> {
+    pub async fn read(&self, descriptor: u64, buffers: Buffers, offset: Offset) -> Result<u64> {
         check_offset(offset)?;
         match self.description(descriptor) {
             Description::Sealed(open) => self.read_sealed(&open, buffers, offset),
@@ -31,24 +29,14 @@ impl Thread {
             }
             Description::Remote(_) if offset.is_some() => Err(ESPIPE),
             Description::Remote(_) if buffers.remaining == 0 => Ok(0),
-            Description::Remote(socket) => {
-                Ok(self.receive_remote(descriptor, &socket, Message::of(buffers), 0).await?.count)
+            Description::Local if !self.is_long_message(descriptor, buffers, offset).await => {
+                self.read_local(descriptor, buffers, offset).await
             }
-            Description::Local
-                if offset.is_none() && self.is_long_message(descriptor, buffers).await =>
-            {
-                Ok(self.receive_unix(descriptor, Message::of(buffers), 0).await?.count)
-            }
-            Description::Local => self.read_local(descriptor, buffers, offset).await,
+            _ => Ok(self.receive(Message::of(descriptor, buffers)).await?.count),
         }
     }
 
-    pub async fn write(
-        &self,
-        descriptor: u64,
-        buffers: Buffers,
-        offset: Option<u64>,
-    ) -> Result<u64> {
+    pub async fn write(&self, descriptor: u64, buffers: Buffers, offset: Offset) -> Result<u64> {
         check_offset(offset)?;
         match self.description(descriptor) {
             Description::Sealed(_) => Err(EBADF),
@@ -57,19 +45,11 @@ impl Thread {
                 self.transfer_memory((descriptor, &file), buffers, offset, false).await
             }
             Description::Remote(_) if offset.is_some() => Err(ESPIPE),
-            Description::Remote(socket) => {
-                self.send_remote(descriptor, &socket, Message::of(buffers), 0).await
-            }
-            Description::Local
-                if offset.is_none() && self.is_long_message(descriptor, buffers).await =>
-            {
-                self.send_unix(descriptor, Message::of(buffers), 0).await
-            }
-            Description::Local => {
+            Description::Local if !self.is_long_message(descriptor, buffers, offset).await => {
                 let number = offset.map_or(__NR_write, |_| __NR_pwrite64);
                 let write = async |address, length, done| {
                     let args = [descriptor, address, length, offset.map_or(0, |it| it + done)];
-                    self.transfer_piece(number, args, done > 0 && self.is_file(descriptor)).await
+                    self.transfer_piece(number, args, done).await
                 };
                 // A file takes the bytes before a bad address, where a message would be cut short.
                 let usable = buffers.usable(&self.memory(), Access::Read);
@@ -77,12 +57,14 @@ impl Thread {
                     && matches!(self.file_type(descriptor).await, None | Some(S_IFREG));
                 self.write_in_pieces(descriptor, if is_cut { usable } else { buffers }, write).await
             }
+            _ => self.send(Message::of(descriptor, buffers)).await,
         }
     }
 
     /// Whether this is a socket's transfer, and too long for the lane.
-    async fn is_long_message(&self, descriptor: u64, buffers: Buffers) -> bool {
-        buffers.remaining > MAX_BUFFER && self.file_type(descriptor).await == Some(S_IFSOCK)
+    async fn is_long_message(&self, descriptor: u64, buffers: Buffers, offset: Offset) -> bool {
+        let is_long = offset.is_none() && buffers.remaining > MAX_BUFFER;
+        is_long && self.file_type(descriptor).await == Some(S_IFSOCK)
     }
 
     /// Linux copies between its own files. After `EXDEV`, callers read and write instead.
@@ -90,18 +72,12 @@ impl Thread {
         let is_local = |descriptor| matches!(self.description(descriptor), Description::Local);
         require(is_local(args[0]) && is_local(args[2]), EXDEV)?;
         args[4] = args[4].min(i32::MAX as u64);
-        let shape = [Int, InOut(Fixed(8)), Int, InOut(Fixed(8)), Int, Int];
-        self.local(__NR_copy_file_range, args, &shape, Returns::AtMost(4)).await
+        self.call_by_shape(__NR_copy_file_range, args).await
     }
 
     /// A file is read whole up to its end, in however many pieces the kernel gives it. Else the
     /// kernel would choose the sizes of what the program goes on to send.
-    async fn read_local(
-        &self,
-        descriptor: u64,
-        given: Buffers,
-        offset: Option<u64>,
-    ) -> Result<u64> {
+    async fn read_local(&self, descriptor: u64, given: Buffers, offset: Offset) -> Result<u64> {
         let (number, mut done) = (offset.map_or(__NR_read, |_| __NR_pread64), 0);
         // Bytes that cannot be stored must stay unread. Linux knows whether to fail or report the end.
         let mut buffers = given.usable(&self.memory(), Access::Write);
@@ -112,11 +88,9 @@ impl Thread {
             let area = self.lane.reserve(buffers.remaining.min(MAX_BUFFER))?;
             let args =
                 [descriptor, area.address, area.length as u64, offset.map_or(0, |it| it + done)];
-            let read =
-                self.transfer_piece(number, args, done > 0 && self.is_file(descriptor)).await;
-            let length = read.unwrap_or(0) as usize;
-            let fill = |it: &mut Buffers| it.fill(&mut self.memory(), &self.lane, area, length);
-            let count = match self.with_pages(&mut buffers, fill).await.and(read) {
+            let read = self.transfer_piece(number, args, done).await;
+            let filled = self.fill_from_lane(&mut buffers, area, read.unwrap_or(0) as usize).await;
+            let count = match filled.and(read) {
                 Ok(count) => count,
                 Err(errno) => return partial(done, errno),
             };
@@ -134,13 +108,24 @@ impl Thread {
     }
 
     /// No signal cuts the transfer of a file short once it has begun.
-    async fn transfer_piece(&self, number: u32, args: [u64; 4], must_go_on: bool) -> Result<u64> {
-        let [_, _, length, _] = args;
-        if must_go_on {
+    async fn transfer_piece(&self, number: u32, args: [u64; 4], done: u64) -> Result<u64> {
+        let [descriptor, _, length, _] = args;
+        if done > 0 && self.descriptors().file_type(descriptor) == Some(&mut Some(S_IFREG)) {
             self.lane.step(number, &args, length).await
         } else {
             self.lane.call(number, &args, length).await
         }
+    }
+
+    /// Copies the first `length` bytes of `area` to the next of `into`.
+    pub async fn fill_from_lane(
+        &self,
+        into: &mut Buffers,
+        area: Area,
+        length: usize,
+    ) -> Result<()> {
+        let from = |at, part: &mut [u8]| self.lane.read(area, at, part);
+        self.with_pages(into, |it| it.fill(&mut self.memory(), length.min(area.length), from)).await
     }
 
     /// Passes `write` the address and length of each piece in the lane, and the bytes done so far.
@@ -153,13 +138,9 @@ impl Thread {
         let mut done = 0;
         loop {
             let (length, mut piece) = (buffers.remaining.min(MAX_BUFFER), buffers);
-            let area =
-                self.with_pages(&mut piece, |it| it.lend(&self.memory(), &self.lane, length)).await;
-            let written = match area {
-                Ok(area) => write(area.address, length as u64, done).await,
-                Err(errno) => Err(errno),
-            };
-            let count = match written {
+            let lend = |it: &mut Buffers| it.lend(&self.memory(), &self.lane, length);
+            let area = self.with_pages(&mut piece, lend).await;
+            let count = match async { write(area?.address, length as u64, done).await }.await {
                 Ok(count) => count as usize,
                 Err(errno) => return partial(done, errno),
             };
@@ -174,16 +155,11 @@ impl Thread {
         }
     }
 
-    fn is_file(&self, descriptor: u64) -> bool {
-        self.descriptors().file_type(descriptor).is_some_and(|it| *it == Some(S_IFREG))
-    }
-
     /// The `S_IFMT` bits of a local descriptor. The kernel is asked until it has given them.
     async fn file_type(&self, descriptor: u64) -> Option<u32> {
         if self.descriptors().file_type(descriptor)?.is_none() {
-            let area = self.lane.reserve(size_of::<stat>()).ok()?;
-            self.lane.step(__NR_fstat, &[descriptor, area.address], 0).await.ok()?;
-            self.note_file_type(descriptor, &self.lane.copy(area, area.length).ok()?);
+            let status: Status = self.lane.query(__NR_fstat, descriptor).await.ok()?;
+            self.note_file_type(descriptor, &status);
         }
         *self.descriptors().file_type(descriptor)?
     }
@@ -193,10 +169,9 @@ impl Thread {
     pub fn note_file_type(&self, descriptor: u64, status: &[u8]) {
         let file_type = field::<u32>(status, offset_of!(stat, st_mode)) & S_IFMT;
         let is_empty = file_type == S_IFREG && field::<u64>(status, offset_of!(stat, st_size)) == 0;
-        if let Some(noted) =
-            self.descriptors().file_type(descriptor).filter(|it| **it != Some(S_IFREG))
-        {
-            *noted = (!is_empty).then_some(file_type);
+        match self.descriptors().file_type(descriptor) {
+            Some(Some(S_IFREG)) | None => {}
+            Some(noted) => *noted = (!is_empty).then_some(file_type),
         }
     }
 }

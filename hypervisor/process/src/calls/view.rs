@@ -3,7 +3,6 @@
 //! A name is the bundle's to answer for as long as each step stays in the tree. Past an unsealed
 //! entry it is the compute kernel's, which may have made that entry a link to anywhere.
 
-use super::path::Path;
 use crate::prelude::*;
 use alloc::string::ToString;
 use postern_abi::bundle::{Kind, Node};
@@ -120,10 +119,10 @@ impl Thread {
             }
             (b"/proc/self", b"exe") => Some(link(self.program()?.sealed.real_path)),
             (b"/proc/self", b"cwd") => self.sealed_folder().map(|node| link(node.path)),
-            (b"/proc/self/fd", _) => {
-                let number = core::str::from_utf8(name).ok().and_then(|it| it.parse::<u32>().ok());
-                number.and_then(|it| self.open_file(it.into())).map(|open| link(open.node.path))
-            }
+            (b"/proc/self/fd", _) => match self.description_named(name) {
+                Some(Description::Sealed(open)) => Some(link(open.node.path)),
+                _ => None,
+            },
             _ => None,
         };
         match own.or_else(|| bundle.child(folder, name).copied()) {

@@ -1,18 +1,11 @@
 //! Copies to and from a process's memory, with the rights that the process itself has.
 
-use super::{Access, Memory};
 use crate::prelude::*;
-use postern_base::frame::Piece;
 
 impl Memory {
-    /// Shows `sink` a range, page by page, each part with its offset in the range.
-    pub fn read_with(
-        &self,
-        (address, length): (u64, usize),
-        access: Access,
-        mut sink: impl FnMut(usize, &[u8]),
-    ) -> Result<()> {
-        for Piece { page, within, before } in frame::pieces(address, length) {
+    /// Shows `sink` a span, page by page.
+    pub fn read_with(&self, span: Span, access: Access, mut sink: impl Sink) -> Result<()> {
+        for Piece { page, within, before } in frame::pieces(span.0, span.1) {
             self.read_page(page, access, |it| sink(before, it.get(within).unwrap_or_default()))?;
         }
         Ok(())
@@ -21,11 +14,11 @@ impl Memory {
     /// As [`Self::read_with`], for `source` to write to.
     pub fn write_with(
         &mut self,
-        (address, length): (u64, usize),
+        span: Span,
         access: Access,
-        mut source: impl FnMut(usize, &mut [u8]),
+        mut source: impl Source,
     ) -> Result<()> {
-        for Piece { page, within, before } in frame::pieces(address, length) {
+        for Piece { page, within, before } in frame::pieces(span.0, span.1) {
             let write = |it: &mut [u8]| source(before, it.get_mut(within).unwrap_or_default());
             self.write_page(page, access, write)?;
         }
@@ -60,12 +53,8 @@ impl Memory {
     }
 
     /// As [`Self::put`]; nothing for a null pointer.
-    pub fn put_optional<T: IntoBytes + Immutable>(
-        &mut self,
-        address: u64,
-        value: &T,
-    ) -> Result<()> {
-        if address == 0 { Ok(()) } else { self.put(address, value) }
+    pub fn put_optional(&mut self, at: u64, value: &(impl IntoBytes + Immutable)) -> Result<()> {
+        if at == 0 { Ok(()) } else { self.put(at, value) }
     }
 
     /// Bytes of code.
@@ -75,12 +64,8 @@ impl Memory {
     }
 
     /// Appends a string and its NUL to `into`, which may grow to `limit` bytes.
-    pub fn append_string(
-        &self,
-        address: u64,
-        into: &mut Vec<u8>,
-        (limit, too_long): (usize, Errno),
-    ) -> Result<()> {
+    /// Beyond that, the error is `E2BIG`.
+    pub fn append_string(&self, address: u64, into: &mut Vec<u8>, limit: usize) -> Result<()> {
         for Piece { page, within, .. } in frame::pieces(address, limit.saturating_sub(into.len())) {
             let is_whole = self.read_page(page, Access::Read, |bytes| {
                 let part = bytes.get(within).unwrap_or_default();
@@ -92,6 +77,6 @@ impl Memory {
                 return Ok(());
             }
         }
-        Err(too_long)
+        Err(E2BIG)
     }
 }

@@ -1,10 +1,8 @@
 //! Private pages that several mappings, and several trusted processes, can have in common.
 
-use super::pages::ZEROS;
-use super::{Fault, PAGE};
+use super::{Fault, pages::ZEROS};
 use crate::prelude::*;
-use alloc::collections::BTreeMap;
-use alloc::collections::btree_map::Entry;
+use alloc::collections::btree_map::{BTreeMap, Entry};
 use postern_base::frame::Frame;
 
 /// The contents of a memory file, or of an anonymous shared mapping.

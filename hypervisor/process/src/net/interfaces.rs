@@ -42,8 +42,7 @@ impl Thread {
         let descriptor = self.socket(AF_INET.into(), (SOCK_DGRAM | O_CLOEXEC).into(), 0).await?;
         let Description::Remote(socket) = self.description(descriptor) else { return Err(EIO) };
         let output = self.process.store.reserve(MAX_INTERFACES * SIZE).ok();
-        let call =
-            Call { args: [request as i32, 0, 0], output, ..Call::new(Op::Interfaces, socket.id) };
+        let call = Call { output, ..socket.call(Op::Interfaces, request.into(), 0) };
         let answer = self.remote(descriptor, call).await;
         self.close(descriptor).await.and(answer)
     }
@@ -64,10 +63,8 @@ impl Thread {
                 if list == 0 { MAX_INTERFACES } else { (room as i32).max(0) as usize / SIZE };
             let mut used = 0;
             for interface in all.take(most) {
-                memory.put_optional(
-                    if list == 0 { 0 } else { list.wrapping_add(used) },
-                    &interface,
-                )?;
+                let entry = if list == 0 { 0 } else { list.wrapping_add(used) };
+                memory.put_optional(entry, &interface)?;
                 used += SIZE as u64;
             }
             return memory.put(address, &(used as u32)).map(|()| 0);

@@ -1,7 +1,6 @@
 //! The `send` and `recv` families, each reduced to a [`Message`].
 
-use crate::calls::local::MAX_SOCKADDR;
-use crate::calls::transfer::partial;
+use crate::calls::{local::MAX_SOCKADDR, transfer::partial};
 use crate::prelude::*;
 use core::time::Duration;
 use linux_raw_sys::net::MSG_DONTWAIT;
@@ -25,17 +24,21 @@ pub struct Header {
     pub end_padding: u32,
 }
 
-/// Where the parts of a message are in the process's memory: an address and a length for each.
+/// One send or receive: its socket, its flags, and where its parts are in the process's memory.
 #[derive(Clone, Copy)]
 pub struct Message {
-    pub name: (u64, usize),
+    pub descriptor: u64,
+    /// `MSG_*` bits.
+    pub flags: u32,
+    pub name: Span,
     pub buffers: Buffers,
-    pub control: (u64, usize),
+    pub control: Span,
 }
 
 impl Message {
-    pub fn of(buffers: Buffers) -> Self {
-        Self { name: (0, 0), buffers, control: (0, 0) }
+    /// That of a `read` or a `write`.
+    pub fn of(descriptor: u64, buffers: Buffers) -> Self {
+        Self { descriptor, flags: 0, name: (0, 0), buffers, control: (0, 0) }
     }
 }
 
@@ -49,7 +52,7 @@ pub struct Received {
 }
 
 /// A name of `length` bytes, or none at a null address.
-fn name(address: u64, length: u32) -> Result<(u64, usize)> {
+fn name(address: u64, length: u32) -> Result<Span> {
     require(length as i32 >= 0, EINVAL)?;
     Ok((address, if address == 0 { 0 } else { (length as usize).min(MAX_SOCKADDR) }))
 }
@@ -62,79 +65,58 @@ fn duration([seconds, nanoseconds]: [u64; 2]) -> Result<Duration> {
 impl Thread {
     /// The time on one of the compute kernel's clocks.
     pub(super) async fn now(&self, clock: u32) -> Result<Duration> {
-        let area = self.lane.reserve(size_of::<[u64; 2]>())?;
-        self.lane.step(__NR_clock_gettime, &[clock.into(), area.address], 0).await?;
-        duration(self.lane.get(area, 0))
+        duration(self.lane.query(__NR_clock_gettime, clock.into()).await?)
     }
 
-    async fn send(&self, descriptor: u64, message: Message, flags: u32) -> Result<u64> {
-        match self.description(descriptor) {
-            Description::Remote(socket) => {
-                self.send_remote(descriptor, &socket, message, flags).await
-            }
-            Description::Local => self.send_unix(descriptor, message, flags).await,
+    /// Sends on a socket of either kind.
+    pub async fn send(&self, message: Message) -> Result<u64> {
+        match self.description(message.descriptor) {
+            Description::Remote(socket) => self.send_remote(&socket, message).await,
+            Description::Local => self.send_unix(message).await,
             _ => Err(ENOTSOCK),
         }
     }
 
-    async fn receive(&self, descriptor: u64, message: Message, flags: u32) -> Result<Received> {
-        match self.description(descriptor) {
-            Description::Remote(socket) => {
-                self.receive_remote(descriptor, &socket, message, flags).await
-            }
-            Description::Local => self.receive_unix(descriptor, message, flags).await,
+    /// Receives on a socket of either kind.
+    pub async fn receive(&self, message: Message) -> Result<Received> {
+        match self.description(message.descriptor) {
+            Description::Remote(socket) => self.receive_remote(&socket, message).await,
+            Description::Local => self.receive_unix(message).await,
             _ => Err(ENOTSOCK),
         }
     }
 
-    fn message(&self, header: u64) -> Result<Message> {
+    fn message(&self, descriptor: u64, header: u64, flags: u32) -> Result<Message> {
         let header: Header = self.memory().get(header)?;
         require(header.vector_length <= UIO_MAXIOV.into(), EMSGSIZE)?;
-        Ok(Message {
-            name: name(header.name, header.name_length)?,
-            buffers: Buffers::vector(&self.memory(), header.vector, header.vector_length)?,
-            control: (
-                header.control,
-                if header.control == 0 { 0 } else { header.control_length as usize },
-            ),
-        })
+        let name = name(header.name, header.name_length)?;
+        let buffers = Buffers::vector(&self.memory(), header.vector, header.vector_length)?;
+        let control_length = if header.control == 0 { 0 } else { header.control_length as usize };
+        Ok(Message { descriptor, flags, name, buffers, control: (header.control, control_length) })
     }
 
-    pub async fn sendto(
-        &self,
-        descriptor: u64,
-        buffers: Buffers,
-        flags: u64,
-        to: u64,
-        length: u64,
-    ) -> Result<u64> {
+    pub async fn sendto(&self, [descriptor, buffer, size, flags, to, length]: Args) -> Result<u64> {
         let name = name(to, if to == 0 { 0 } else { length as u32 })?;
-        self.send(descriptor, Message { name, ..Message::of(buffers) }, flags as u32).await
+        let plain = Message::of(descriptor, Buffers::one(buffer, size));
+        self.send(Message { name, flags: flags as u32, ..plain }).await
     }
 
-    pub async fn recvfrom(
-        &self,
-        descriptor: u64,
-        buffers: Buffers,
-        flags: u64,
-        from: u64,
-        length: u64,
-    ) -> Result<u64> {
+    pub async fn recvfrom(&self, args: Args) -> Result<u64> {
+        let [descriptor, buffer, size, flags, from, length] = args;
         let name = name(from, if from == 0 { 0 } else { self.memory().get(length)? })?;
-        let received = self
-            .receive(descriptor, Message { name, ..Message::of(buffers) }, flags as u32)
-            .await?;
+        let plain = Message::of(descriptor, Buffers::one(buffer, size));
+        let received = self.receive(Message { name, flags: flags as u32, ..plain }).await?;
         self.memory().put_optional(if from == 0 { 0 } else { length }, &received.name_length)?;
         Ok(received.count)
     }
 
     pub async fn sendmsg(&self, descriptor: u64, header: u64, flags: u32) -> Result<u64> {
-        self.send(descriptor, self.message(header)?, flags).await
+        self.send(self.message(descriptor, header, flags)?).await
     }
 
     pub async fn recvmsg(&self, descriptor: u64, header: u64, flags: u32) -> Result<u64> {
-        let message = self.message(header)?;
-        let received = self.receive(descriptor, message, flags).await?;
+        let message = self.message(descriptor, header, flags)?;
+        let received = self.receive(message).await?;
         let memory = &mut *self.memory();
         if message.name.0 != 0 {
             memory.put(header + offset_of!(Header, name_length) as u64, &received.name_length)?;
@@ -170,8 +152,8 @@ impl Thread {
             }
             // As on Linux, the time is looked at only after each message.
             if let Some(deadline) = deadline {
-                let left =
-                    deadline.saturating_sub(self.now(CLOCK_MONOTONIC).await.unwrap_or(deadline));
+                let now = self.now(CLOCK_MONOTONIC).await.unwrap_or(deadline);
+                let left = deadline.saturating_sub(now);
                 self.memory().put(timeout, &[left.as_secs(), left.subsec_nanos().into()])?;
                 if left.is_zero() {
                     return Ok(done + 1);

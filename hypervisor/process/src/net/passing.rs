@@ -5,7 +5,7 @@
 //! what was sent, and among the receivers that may have it.
 
 use super::{Message, Remote};
-use crate::lane::zeros;
+use crate::calls::transfer::Status;
 use crate::prelude::*;
 use crate::process::Program;
 use linux_raw_sys::net::{SCM_RIGHTS, SOL_SOCKET};
@@ -43,14 +43,13 @@ impl Thread {
         core::ptr::eq(from, to) || self.relay().suits(socket.id, &to.trust.policy)
     }
 
+    /// The device and inode of the twin's file.
     async fn identify(&self, descriptor: u64) -> Result<[u64; 2]> {
-        let area = self.lane.reserve(size_of::<stat>())?;
-        self.lane.step(__NR_fstat, &[descriptor, area.address], 0).await?;
-        Ok(self.lane.get(area, 0))
+        Ok(field(&self.lane.query::<Status>(__NR_fstat, descriptor).await?, 0))
     }
 
     /// The descriptors that a message carries.
-    fn carried(&self, (address, length): (u64, usize)) -> Result<Vec<u32>> {
+    fn carried(&self, (address, length): Span) -> Result<Vec<u32>> {
         let mut bytes = zeros(length)?;
         self.memory().read(address, &mut bytes)?;
         let messages = control::walk(&bytes).flatten();
@@ -58,17 +57,16 @@ impl Thread {
         frame::require_room().map(|()| rights.flat_map(|it| descriptors_in(it.data)).collect())
     }
 
-    /// Notes what `send` is going to carry through `socket`, and forgets it again if that fails.
+    /// Notes what `send` is going to carry in a message, and forgets it again if that fails.
     pub(super) async fn pass(
         &self,
-        socket: u64,
         message: &Message,
         send: impl Future<Output = Result<u64>>,
     ) -> Result<u64> {
         if message.control.1 == 0 {
             return send.await;
         }
-        let is_named = message.name.1 != 0 || self.descriptors().is_named(socket);
+        let is_named = message.name.1 != 0 || self.descriptors().is_named(message.descriptor);
         let number = self.system.processor.random();
         let attempt = async {
             for descriptor in self.carried(message.control)? {

@@ -21,13 +21,8 @@ fn find_timestamp(envelope: &Envelope) -> Option<(u32, usize, usize)> {
 }
 
 impl Thread {
-    pub async fn receive_remote(
-        &self,
-        descriptor: u64,
-        socket: &Rc<Remote>,
-        message: Message,
-        flags: u32,
-    ) -> Result<Received> {
+    pub async fn receive_remote(&self, socket: &Rc<Remote>, message: Message) -> Result<Received> {
+        let Message { descriptor, flags, .. } = message;
         loop {
             if flags & ASIDE == 0 && self.relay().is_stream(socket.id) {
                 let count = self.receive_stream(descriptor, socket, message.buffers, flags).await?;

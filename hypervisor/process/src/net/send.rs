@@ -11,13 +11,8 @@ use postern_relay::{Call, Extent, Kind, MSG_FASTOPEN};
 const PAYLOAD: usize = MAX_PAYLOAD as usize;
 
 impl Thread {
-    pub async fn send_remote(
-        &self,
-        descriptor: u64,
-        socket: &Rc<Remote>,
-        mut message: Message,
-        flags: u32,
-    ) -> Result<u64> {
+    pub async fn send_remote(&self, socket: &Rc<Remote>, mut message: Message) -> Result<u64> {
+        let Message { descriptor, flags, .. } = message;
         let result = loop {
             if flags & (MSG_OOB | MSG_FASTOPEN) == 0 && self.relay().is_stream(socket.id) {
                 let total = message.buffers.remaining;

@@ -3,12 +3,9 @@
 use super::message::{Header, Message, Received};
 use super::passing::descriptors_in;
 use crate::calls::local::{MAX_BUFFER, MAX_SOCKADDR};
-use crate::calls::path::Path;
-use crate::calls::shapes;
-use crate::lane::Area;
 use crate::prelude::*;
 use linux_raw_sys::net::*;
-use postern_relay::control;
+use postern_relay::control::{self, Control};
 
 /// Room for Linux's limit of 253 descriptors, and more.
 const MAX_CONTROL: usize = 4096;
@@ -26,13 +23,9 @@ impl Thread {
             self.may_name((second, third as u32 as usize), number == __NR_bind)?;
         }
         // Its value is a new descriptor, which the hypervisor's table would lack.
-        if number == __NR_getsockopt
-            && [second, third].map(|it| it as u32) == [SOL_SOCKET, SO_PEERPIDFD]
-        {
-            return Err(ENOPROTOOPT);
-        }
-        let (shape, returns) = shapes::of(number, 0).ok_or(ENOSYS)?;
-        let result = self.local(number, args, shape, returns).await?;
+        let is_pidfd = (second as u32, third as u32) == (SOL_SOCKET, SO_PEERPIDFD);
+        require(number != __NR_getsockopt || !is_pidfd, ENOPROTOOPT)?;
+        let result = self.call_by_shape(number, args).await?;
         match number {
             __NR_connect => self.descriptors().set_named(socket),
             __NR_accept4 => self.descriptors().set_named(result),
@@ -42,7 +35,7 @@ impl Thread {
     }
 
     /// A socket feeds a program as a file does, so the manifest's list covers its name too.
-    fn may_name(&self, (address, length): (u64, usize), binds: bool) -> Result<()> {
+    fn may_name(&self, (address, length): Span, binds: bool) -> Result<()> {
         let mut name = [0; MAX_SOCKADDR];
         self.memory().read(address, name.get_mut(..length).ok_or(EINVAL)?)?;
         let path = after(&name, size_of::<u16>()).split(|byte| *byte == 0).next();
@@ -63,17 +56,16 @@ impl Thread {
         })
     }
 
-    pub async fn send_unix(&self, descriptor: u64, message: Message, flags: u32) -> Result<u64> {
+    pub async fn send_unix(&self, message: Message) -> Result<u64> {
+        let Message { descriptor, flags, .. } = message;
         require(message.control.1 <= MAX_CONTROL, ENOBUFS)?;
         if message.name.1 != 0 {
             self.may_name(message.name, false)?;
         }
-        let lend = |(address, length): (u64, usize)| {
-            Buffers::one(address, length as u64).lend(&self.memory(), &self.lane, length)
-        };
         let send = async |address, length, done| {
-            let control = lend(if done == 0 { message.control } else { (0, 0) })?;
-            let header = self.lend_header(lend(message.name)?, [address, length], control)?;
+            let control = self.lend_span(if done == 0 { message.control } else { (0, 0) })?;
+            let name = self.lend_span(message.name)?;
+            let header = self.lend_header(name, [address, length], control)?;
             self.lane.call(__NR_sendmsg, &[descriptor, header.address, flags.into()], length).await
         };
         let send_whole = async |room: u64| {
@@ -93,26 +85,22 @@ impl Thread {
             require(message.buffers.remaining <= MAX_MESSAGE, EMSGSIZE)?;
             self.with_room(send_whole).await
         };
-        self.pass(descriptor, &message, send_all).await
+        self.pass(&message, send_all).await
     }
 
     async fn is_stream(&self, descriptor: u64) -> Result<bool> {
-        let area = self.lane.keep(&[0, size_of::<u32>() as u32])?;
-        let args = [
-            descriptor,
-            SOL_SOCKET.into(),
-            SO_TYPE.into(),
-            area.address,
-            area.address.wrapping_add(4),
-        ];
+        let (value, length) = (self.lane.keep(&0u32)?, self.lane.keep(&(size_of::<u32>() as u32))?);
+        let args = [descriptor, SOL_SOCKET.into(), SO_TYPE.into(), value.address, length.address];
         self.lane.step(__NR_getsockopt, &args, 0).await?;
-        Ok(self.lane.get::<u32>(area, 0) == SOCK_STREAM)
+        Ok(self.lane.get::<u32>(value, 0) == SOCK_STREAM)
     }
 
-    async fn copy_in_twin(&self, to: u64, from: u64, length: usize) -> Result<u64> {
+    /// Copies between the lane and the twin's room. A short copy would leave other bytes in a message.
+    async fn copy_in_twin(&self, to: u64, from: u64, length: usize) -> Result<()> {
         let vector = |address| self.lane.keep(&[address, length as u64]).map(|it| it.address);
         let args = [self.id.get().into(), vector(to)?, 1, vector(from)?, 1];
-        self.lane.step(__NR_process_vm_readv, &args, length as u64).await
+        let count = self.lane.step(__NR_process_vm_readv, &args, length as u64).await?;
+        require(count == length as u64, EIO)
     }
 
     /// Gives `action` the address of room in the twin, for a message that the lane cannot hold.
@@ -125,29 +113,16 @@ impl Thread {
         result
     }
 
-    pub async fn receive_unix(
-        &self,
-        descriptor: u64,
-        message: Message,
-        flags: u32,
-    ) -> Result<Received> {
+    pub async fn receive_unix(&self, message: Message) -> Result<Received> {
         if message.buffers.remaining <= MAX_BUFFER {
-            return self.receive_through(None, descriptor, message, flags).await;
+            return self.receive_through(None, message).await;
         }
-        self.with_room(async |room| {
-            self.receive_through(Some(room), descriptor, message, flags).await
-        })
-        .await
+        self.with_room(async |room| self.receive_through(Some(room), message).await).await
     }
 
     /// Receives into the twin's `room`, or else into the lane.
-    async fn receive_through(
-        &self,
-        room: Option<u64>,
-        descriptor: u64,
-        mut message: Message,
-        flags: u32,
-    ) -> Result<Received> {
+    async fn receive_through(&self, room: Option<u64>, mut message: Message) -> Result<Received> {
+        let Message { descriptor, flags, .. } = message;
         let length = message.buffers.remaining.min(MAX_MESSAGE);
         let data = self.lane.reserve(length.min(MAX_BUFFER))?;
         let name = self.lane.reserve(if message.name.0 == 0 { 0 } else { MAX_SOCKADDR })?;
@@ -159,9 +134,8 @@ impl Thread {
             self.lane.call(__NR_recvmsg, &[descriptor, header.address, flags.into()], most).await?;
         let (closes, is_peek) = (flags & MSG_CMSG_CLOEXEC != 0, flags & MSG_PEEK != 0);
         let Header { name_length, control_length, flags, .. } = self.lane.get(header, 0);
-        if name_length as usize > MAX_SOCKADDR || control_length > control.length as u64 {
-            return Err(forged("a message's lengths"));
-        }
+        let fits = name_length as usize <= MAX_SOCKADDR && control_length <= control.length as u64;
+        require_possible(fits, "a message's lengths")?;
         let controls = self.lane.copy(control, control_length as usize)?;
         let passed = self.add_passed_descriptors(&controls, closes)?;
         self.memory().write(message.control.0, &controls)?;
@@ -176,8 +150,7 @@ impl Thread {
                 let to = self.lane.reserve(length)?.address;
                 self.copy_in_twin(to, room + done as u64, length).await?;
             }
-            let fill = |it: &mut Buffers| it.fill(&mut self.memory(), &self.lane, data, length);
-            self.with_pages(&mut message.buffers, fill).await?;
+            self.fill_from_lane(&mut message.buffers, data, length).await?;
         }
         for descriptor in passed {
             self.claim(descriptor.into(), is_peek).await?;
@@ -189,13 +162,13 @@ impl Thread {
     fn add_passed_descriptors(&self, controls: &[u8], closes: bool) -> Result<Vec<u32>> {
         let mut passed = Vec::new();
         for message in control::walk(controls) {
-            let message = message.map_err(|_| forged("a control message"))?;
-            if message.level == SOL_SOCKET && matches!(message.kind, SCM_RIGHTS | SCM_PIDFD) {
-                if message.data.is_empty() || message.data.len() % size_of::<u32>() != 0 {
-                    return Err(forged("a list of descriptors"));
-                }
-                for descriptor in descriptors_in(message.data) {
-                    self.add_received(descriptor, closes || message.kind == SCM_PIDFD)?;
+            let Control { level, kind, data, .. } =
+                message.map_err(|_| forged("a control message"))?;
+            if level == SOL_SOCKET && matches!(kind, SCM_RIGHTS | SCM_PIDFD) {
+                let is_list = !data.is_empty() && data.len() % size_of::<u32>() == 0;
+                require_possible(is_list, "a list of descriptors")?;
+                for descriptor in descriptors_in(data) {
+                    self.add_received(descriptor, closes || kind == SCM_PIDFD)?;
                     passed.push(descriptor);
                 }
             }

@@ -163,3 +163,24 @@ fn only_an_unlisted_program_that_inherits_it_makes_it_the_kernels() {
         [None, None]
     );
 }
+
+#[test]
+fn a_short_write_of_a_file_that_is_handed_out_goes_on_where_it_stopped() {
+    let machine = machine();
+    let thread = machine.plain();
+    create(&thread, 0);
+    let execute = || thread.begin(__NR_execve, &[string(&thread, DATA, "/bin/unlisted")]);
+    let write = |outcome: Outcome| {
+        let Request { number, args: [_, bytes, length, offset, ..], .. } = outcome.asks(Op::Call);
+        assert_eq!(number, __NR_pwrite64);
+        (thread.shown::<u8>(bytes), length, offset)
+    };
+    assert_eq!(write(execute()), (TEXT[0], PAGE, 0));
+    assert_eq!(write(thread.answer(3)), (TEXT[3], PAGE - 3, 3));
+    // A write that takes nothing would be repeated for ever.
+    assert_eq!(thread.answer(0), Returns(failure(EIO)));
+
+    assert_eq!(write(execute()), (TEXT[0], PAGE, 0));
+    assert_eq!(write(thread.answer(PAGE as i64 - 1)), (0, 1, PAGE - 1));
+    assert_eq!(thread.answer(1).asks(Op::Call).number, __NR_lseek);
+}

@@ -232,3 +232,31 @@ fn a_datagram_longer_than_the_lane_is_one_call_each_way() {
     let count = |number| calls.iter().filter(|it| **it == number).count();
     assert_eq!([__NR_sendmsg, __NR_recvmsg, __NR_munmap].map(count), [1, 1, 2]);
 }
+
+#[test]
+fn a_long_datagram_that_the_twin_copies_only_in_part_is_an_error() {
+    const ROOM: i64 = 0x1000_0000;
+    const LENGTH: u64 = 200_000;
+    let machine = machine();
+    let thread = machine.plain();
+    for (number, missing, expected) in [
+        (__NR_sendto, 0, LENGTH as i64),
+        (__NR_sendto, 1, failure(EIO)),
+        (__NR_recvfrom, 0, LENGTH as i64),
+        (__NR_recvfrom, 1, failure(EIO)),
+    ] {
+        let mut outcome = thread.begin(number, &[0, BUFFER, LENGTH]);
+        while let Asks(Request { number, args, .. }) = outcome {
+            outcome = thread.answer(if number == __NR_process_vm_readv {
+                thread.shown::<[i64; 2]>(args[1])[1] - missing
+            } else if number == __NR_sendmsg || number == __NR_recvmsg {
+                LENGTH as i64
+            } else if number == __NR_mmap {
+                ROOM
+            } else {
+                0
+            });
+        }
+        assert_eq!(outcome, Returns(expected), "{number} {missing}");
+    }
+}
