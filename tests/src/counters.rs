@@ -27,6 +27,14 @@ impl Counters {
         Ok(Self(serde_json::from_slice(json)?))
     }
 
+    /// How much each counter has grown. One that has fallen gives 0.
+    pub fn since(mut self, earlier: &Self) -> Self {
+        for (name, count) in &mut self.0 {
+            *count = count.saturating_sub(earlier.0.get(name).copied().unwrap_or(0));
+        }
+        self
+    }
+
     /// One JSON object of numbers, and a newline.
     pub fn to_json(&self) -> Result<String> {
         Ok(serde_json::to_string_pretty(&self.0)? + "\n")

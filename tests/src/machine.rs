@@ -10,9 +10,12 @@ use crate::qemu::Disks;
 use crate::qmp::Qmp;
 use crate::serial::{NETWORK_UP, Port, Watch};
 use anyhow::{Context, Result, bail, ensure};
-use rustix::io::{FdFlags, fcntl_setfd};
-use rustix::net::sockopt::set_socket_send_buffer_size_force;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::io::{Errno, FdFlags, fcntl_setfd};
+use rustix::net::listen;
+use rustix::net::sockopt::{set_socket_send_buffer_size_force, socket_acceptconn};
+use rustix::process::{
+    Pid, PidfdFlags, PidfdGetfdFlags, Signal, kill_process, pidfd_getfd, pidfd_open,
+};
 use serde_json::Value;
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -30,6 +33,7 @@ use std::time::{Duration, Instant};
 const LAST_WORDS: Duration = Duration::from_secs(2);
 /// A limit, not an allocation.
 const SEND_BUFFER: usize = 64 << 20;
+const BACKLOG: i32 = 1024;
 
 /// QEMU ends when this is dropped. If a test is failing then, the logs' last lines are printed.
 pub struct Machine {
@@ -192,6 +196,27 @@ impl Machine {
     /// Sends QEMU a signal.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill_process(Pid::from_child(&self.qemu), signal)?)
+    }
+
+    /// Gives the machine this long from now, in place of what is left of [`Boot::timeout`].
+    pub fn renew_timeout(&mut self, timeout: Duration) {
+        (self.deadline, self.timeout) = (Instant::now() + timeout, timeout);
+    }
+
+    /// Lets many clients connect to a `hostfwd` port at once. QEMU listens with a backlog of one,
+    /// so they would wait for their SYN to be resent, and it has no option for that.
+    pub fn widen_backlogs(&self) -> Result<()> {
+        let qemu = pidfd_open(Pid::from_child(&self.qemu), PidfdFlags::empty())?;
+        for entry in fs::read_dir(format!("/proc/{}/fd", self.qemu.id()))? {
+            let number = entry?.file_name().to_string_lossy().parse()?;
+            match pidfd_getfd(&qemu, number, PidfdGetfdFlags::empty()) {
+                Ok(copy) if socket_acceptconn(&copy) == Ok(true) => listen(&copy, BACKLOG)?,
+                // QEMU may have closed it since.
+                Ok(_) | Err(Errno::BADF) => {}
+                Err(error) => return Err(error).context("cannot reach QEMU's sockets"),
+            }
+        }
+        Ok(())
     }
 
     /// A folder that lasts as long as the machine, for dumps and screenshots.

@@ -1,8 +1,9 @@
 //! What Postern costs when nothing happens: memory, and an idle machine.
 
 use crate::report::verdict;
-use crate::rig::{REDIS_PORT, Rig, TRUSTED_WORK};
-use crate::works::{counted, exits};
+use crate::rig::{Rig, TRUSTED_WORK};
+use crate::servers::REDIS_PORT;
+use crate::tasks::exits;
 use anyhow::{Context, Result};
 use postern_tests::network::HOST;
 use postern_tests::{Counter, Counters};
@@ -66,7 +67,7 @@ pub fn report(rig: &mut Rig) -> Result<()> {
         verdict("under 4096", socket < 4096)
     );
 
-    let [short, long] = [0, IDLE.as_secs()].map(|it| counted(rig, &format!("sleep {it}")));
+    let [short, long] = [0, IDLE.as_secs()].map(|it| rig.counted(&format!("sleep {it}")));
     let idle_exits = exits(&long?.1.unwrap_or_default()) - exits(&short?.1.unwrap_or_default());
     let idle_exits = idle_exits.max(0.0);
     let before = core_times(rig)?;

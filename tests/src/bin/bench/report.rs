@@ -1,135 +1,117 @@
-//! The results as a Markdown table and as a chart.
+//! The results as Markdown tables.
 
+use crate::results::{Row, median};
 use crate::rig::System;
-use crate::works::{Sample, Task, Work};
-use std::collections::BTreeMap;
-use std::fmt::Write;
+use crate::tasks::{Sample, Task};
+use crate::works::{CPU_BOUND, Target, Work};
 
 const MOST_GROWTH: f64 = 1.5;
+const COMPARED: [System; 3] = [System::Native, System::Postern, System::Kvm];
 
-pub struct Row {
-    pub work: &'static Work,
-    pub samples: BTreeMap<System, Vec<Sample>>,
-}
-
-fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    Some((values.get(values.len() / 2)? + values[(values.len() - 1) / 2]) / 2.0)
-}
-
-/// The host's speed drifts, so each time is compared with the one of the same round.
-fn ratio(above: impl Iterator<Item = f64>, below: impl Iterator<Item = f64>) -> Option<f64> {
-    median(above.zip(below).map(|(above, below)| above / below))
-}
-
-pub fn verdict(target: &str, is_met: bool) -> String {
-    format!("{target}: {}", if is_met { "met" } else { "**missed**" })
-}
-
-impl Row {
-    fn times(&self, system: System) -> impl Iterator<Item = f64> {
-        self.samples.get(&system).into_iter().flatten().map(|sample| sample.seconds)
+pub fn verdict(target: &str, is_met: impl Into<Option<bool>>) -> String {
+    match is_met.into() {
+        Some(true) => format!("{target}: met"),
+        Some(false) => format!("{target}: **missed**"),
+        None => format!("{target}: not measured"),
     }
+}
 
-    /// As a fraction of native speed.
-    fn speed(&self, system: System) -> Option<f64> {
-        ratio(self.times(System::Native), self.times(system))
+fn figure(value: Option<f64>) -> String {
+    value.map(|it| format!("{it:.2}")).unwrap_or_default()
+}
+
+fn quantity(work: &Work, seconds: f64) -> String {
+    match work.task {
+        Task::Stream(_) => format!("{:.0} Mbit/s", 1e-6 / seconds),
+        _ if seconds >= 1e-2 => format!("{:.0} ms", seconds * 1e3),
+        _ if seconds >= 1e-5 => format!("{:.0} µs", seconds * 1e6),
+        _ => format!("{:.2} µs", seconds * 1e6),
     }
+}
 
-    /// The median, and half the distance from the best to the worst round.
-    fn cell(&self, system: System) -> String {
-        let Some(middle) = median(self.times(system)) else { return String::new() };
-        let range =
-            self.times(system).fold(0.0, f64::max) - self.times(system).fold(middle, f64::min);
-        let value = match self.work.task {
-            Task::Stream(_) => format!("{:.0} Mbit/s", 1e-6 / middle),
-            _ if middle >= 1e-2 => format!("{:.0} ms", middle * 1e3),
-            _ if middle >= 1e-5 => format!("{:.0} µs", middle * 1e6),
-            _ => format!("{:.2} µs", middle * 1e6),
-        };
-        format!("{value} ±{:.0}%", 50.0 * range / middle)
+/// One sample, for a line of progress.
+pub fn sample(work: &Work, sample: &Sample) -> String {
+    let exits = sample.exits.map(|it| format!(", {it:.2} exits"));
+    quantity(work, sample.seconds) + &exits.unwrap_or_default()
+}
+
+/// The median, and half the distance from the best to the worst round.
+fn cell(row: &Row, system: System) -> String {
+    let Some(series) = row.series.get(&system) else { return String::new() };
+    let Some(middle) = median(series.times()) else { return "**failed**".into() };
+    let range = series.times().fold(0.0, f64::max) - series.times().fold(middle, f64::min);
+    let cell = format!("{} ±{:.0}%", quantity(row.work, middle), 50.0 * range / middle);
+    match series.failures {
+        0 => cell,
+        failures => format!("{cell}, **{failures} failed**"),
     }
+}
 
-    fn line(&self) -> String {
-        let speed = self.speed(System::Postern).unwrap_or(f64::NAN);
-        let samples = self.samples.get(&System::Postern).into_iter().flatten();
-        let exits = format!("{:.2}", median(samples.filter_map(|it| it.exits)).unwrap_or(f64::NAN));
-        let mut targets = Vec::new();
-        targets.extend(
-            self.work.least_speed.map(|it| verdict(&format!("speed {it:.2}"), speed >= it)),
-        );
-        if let (Task::Stream(_), Some(kvm)) = (self.work.task, self.speed(System::Kvm)) {
-            targets.push(verdict("ahead of KVM", speed > kvm));
+fn exits(row: &Row, system: System) -> Option<f64> {
+    row.median(system, |sample| sample.exits)
+}
+
+fn judge(row: &Row, target: Target) -> String {
+    let speed = row.speed(System::Postern);
+    match target {
+        Target::Speed(least) => {
+            verdict(&format!("at least {least:?}"), speed.map(|it| it >= least))
         }
-        let is_within = |most| exits.parse().is_ok_and(|exits: f64| exits <= most);
-        targets
-            .extend(self.work.most_exits.map(|it| verdict(&format!("exits {it}"), is_within(it))));
-        let cells =
-            [System::Native, System::Postern, System::Kvm].map(|it| self.cell(it)).join(" | ");
-        format!("| {} | {cells} | {speed:.2} | {exits} | {} |", self.work.title, targets.join("; "))
+        Target::Time(most) => {
+            let times = speed.map(f64::recip);
+            let measured = times.map(|it| format!(" ({it:.2})")).unwrap_or_default();
+            verdict(&format!("at most {most} times{measured}"), times.map(|it| it <= most))
+        }
+        Target::AheadOfKvm => {
+            verdict("ahead of KVM", speed.zip(row.speed(System::Kvm)).map(|(own, kvm)| own > kvm))
+        }
+        Target::Exits(most) => {
+            let name = if most == 0.0 { "no exit".into() } else { format!("{most} exit") };
+            // To the table's two places: the program's start is taken off only roughly.
+            let rounded = exits(row, System::Postern).map(|it| (it * 100.0).round() / 100.0);
+            verdict(&name, rounded.map(|it| it <= most))
+        }
     }
 }
 
 pub fn table(rows: &[Row]) {
+    let rows: Vec<_> = rows.iter().filter(|row| row.has(System::Postern)).collect();
+    if rows.is_empty() {
+        return;
+    }
     println!("| Work | Native | Postern | KVM guest | Postern's speed | Exits each | Target |");
     println!("|---|---|---|---|---|---|---|");
-    rows.iter().for_each(|row| println!("{}", row.line()));
+    for row in &rows {
+        let cells = COMPARED.map(|it| cell(row, it)).join(" | ");
+        let [speed, exits] = [row.speed(System::Postern), exits(row, System::Postern)].map(figure);
+        let targets: Vec<_> = row.work.targets.iter().map(|it| judge(row, *it)).collect();
+        println!("| {} | {cells} | {speed} | {exits} | {} |", row.work.title, targets.join("; "));
+    }
     let redis = rows.iter().filter(|row| matches!(row.work.task, Task::Redis(_)));
     if let [few, many] = redis.collect::<Vec<_>>()[..] {
-        let growth = |it| ratio(many.times(it), few.times(it));
-        let cells = [System::Native, System::Postern, System::Kvm].map(growth);
-        let is_met = cells[1].is_some_and(|growth| growth <= MOST_GROWTH);
-        let cells =
-            cells.map(|it| it.map(|it| format!("{it:.2}×")).unwrap_or_default()).join(" | ");
+        let growth = |it| many.series.get(&it)?.time_over(few.series.get(&it)?);
+        let is_met = growth(System::Postern).map(|growth| growth <= MOST_GROWTH);
+        let cells = COMPARED.map(|it| growth(it).map(|it| format!("{it:.2}×")).unwrap_or_default());
         let target = verdict(&format!("at most {MOST_GROWTH}×"), is_met);
-        println!("| From 100 to 1,000 connections | {cells} | | | {target} |");
+        println!("| From 100 to 1,000 connections | {} | | | {target} |", cells.join(" | "));
     }
 }
 
-/// An SVG bar chart of speed as a fraction of native speed, for the works with a speed target.
-pub fn chart(rows: &[Row]) -> Result<String, std::fmt::Error> {
-    const LEFT: f64 = 190.0;
-    const WIDTH: f64 = 400.0;
-    const ROW: usize = 40;
-    let bars = [(System::Postern, "Postern", "#1f6fb2"), (System::Kvm, "KVM guest", "#9a9a9a")];
-    let rows: Vec<_> = rows.iter().filter(|row| row.work.least_speed.is_some()).collect();
-    let speeds = rows.iter().flat_map(|row| bars.iter().filter_map(|bar| row.speed(bar.0)));
-    let scale = WIDTH / speeds.fold(1.0, f64::max);
-    let (native, bottom) = (LEFT + scale, 50 + ROW * rows.len());
-    let mut svg = String::new();
-    writeln!(
-        svg,
-        r#"<svg xmlns="http://www.w3.org/2000/svg" width="720" height="{}" font-family="sans-serif" font-size="13">"#,
-        bottom + 25
-    )?;
-    writeln!(svg, r#"<rect width="100%" height="100%" fill="white"/>"#)?;
-    writeln!(
-        svg,
-        r#"<text x="10" y="24" font-weight="bold">Speed in QEMU, as a fraction of plain Linux (more is better)</text>"#
-    )?;
-    writeln!(svg, r##"<path d="M{native:.0} 40V{bottom}" stroke="#ccc"/>"##)?;
-    writeln!(
-        svg,
-        r#"<text x="{native:.0}" y="{}" text-anchor="middle">native</text>"#,
-        bottom + 15
-    )?;
-    for (row, top) in rows.iter().zip((46..).step_by(ROW)) {
-        writeln!(svg, r#"<text x="10" y="{}">{}</text>"#, top + 12, row.work.title)?;
-        for ((system, name, colour), y) in bars.iter().zip([top, top + 16]) {
-            let Some(speed) = row.speed(*system) else { continue };
-            let width = speed * scale;
-            writeln!(
-                svg,
-                r#"<rect x="{LEFT}" y="{y}" width="{width:.0}" height="14" fill="{colour}"/>"#
-            )?;
-            writeln!(
-                svg,
-                r#"<text x="{:.0}" y="{}">{speed:.2} {name}</text>"#,
-                LEFT + width + 5.0,
-                y + 12
-            )?;
-        }
+/// The last column is empty unless the usual machine has run the work too.
+pub fn xapic_table(rows: &[Row]) {
+    let rows: Vec<_> = rows.iter().filter(|row| row.has(System::Xapic)).collect();
+    let Some(cpu_bound) = rows.iter().find(|row| row.work.name == CPU_BOUND) else { return };
+    let machines = [System::Xapic, System::Postern];
+    println!(
+        "\n| Work | Native | Postern with xAPIC | Its speed | Exits each | Exits with x2APIC |"
+    );
+    println!("|---|---|---|---|---|---|");
+    for row in &rows {
+        let cells = [System::Native, System::Xapic].map(|it| cell(row, it)).join(" | ");
+        let exits = machines.map(|it| figure(exits(row, it))).join(" | ");
+        let speed = figure(row.speed(System::Xapic));
+        println!("| {} | {cells} | {speed} | {exits} |", row.work.title);
     }
-    Ok(svg + "</svg>\n")
+    let exits = machines.map(|it| figure(cpu_bound.median(it, |it| it.exits_per_interrupt)));
+    println!("| Timer interrupt in a trusted thread | | | | {} |", exits.join(" | "));
 }

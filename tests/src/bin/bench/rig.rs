@@ -1,35 +1,85 @@
-//! The systems that are compared, and the servers that they all talk to.
+//! The systems that are compared.
 
+use crate::servers::{PACKAGES, SMALL_FILE};
 use anyhow::{Result, ensure};
-use postern_tests::Peer;
 use postern_tests::products::{self, checkout};
-use postern_tests::{Boot, Http, Machine};
+use postern_tests::{Boot, Counters, Machine};
 use rustix::process::Signal;
-use std::net::Ipv4Addr;
+use std::fmt;
 use std::time::Duration;
 
-const PACKAGES: [&str; 3] = ["qemu-system-x86", "redis-server", "sockperf"];
 pub const TRUSTED_WORK: &str = "/opt/bench/work";
 pub const UNTRUSTED_WORK: &str = "/opt/bench/untrusted-work";
-const TRUSTED: [&str; 5] = [
+pub const NGINX_CONFIG: &str = "/opt/bench/nginx.conf";
+const SEALED_PAGE: &str = "/opt/bench/www/sealed/page";
+const DISK_PAGE: &str = "/opt/bench/www/disk/page";
+const TRUSTED: [&str; 6] = [
     TRUSTED_WORK,
     "/usr/bin/curl",
     "/usr/bin/iperf3",
     "/usr/bin/redis-benchmark",
     "/usr/bin/sockperf",
+    "/usr/sbin/nginx",
 ];
 /// For one script, and the status of `timeout` after that.
-const TURN_SECONDS: &str = "120";
+const SCRIPT_SECONDS: &str = "60";
 const TIMED_OUT: u8 = 124;
-pub const IPERF_PORT: u16 = 5201;
-pub const REDIS_PORT: u16 = 6379;
-pub const SOCKPERF_PORT: u16 = 11111;
+/// For one turn, in case the whole machine hangs.
+const TURN: Duration = Duration::from_secs(90);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum System {
     Native,
     Postern,
     Kvm,
+    /// Postern on a processor without x2APIC.
+    Xapic,
+}
+
+impl System {
+    /// The port on the host's loopback interface that leads to this system's port 80.
+    pub fn web_port(self) -> u16 {
+        8080 + self as u16
+    }
+
+    fn boot(self) -> Result<Boot> {
+        let work = products::c_program("tests/guest/bench/work.c", &[])?;
+        let address = if self == Self::Kvm { "10.0.2.16" } else { "10.0.2.15" };
+        let forward = format!("hostfwd=tcp:127.0.0.1:{}-{address}:80", self.web_port());
+        let boot = PACKAGES
+            .into_iter()
+            .fold(Boot::new(), Boot::package)
+            .copy(checkout().join("tests/guest/bench"), "/opt/bench")
+            .copy(&work, TRUSTED_WORK)
+            .copy(&work, UNTRUSTED_WORK)
+            .file(SEALED_PAGE, SMALL_FILE)
+            .file(DISK_PAGE, SMALL_FILE)
+            .hardware(|it| it.network_options.push(forward));
+        let postern = |boot| {
+            let boot = TRUSTED.into_iter().fold(boot, Boot::trust);
+            boot.seal(NGINX_CONFIG).seal(SEALED_PAGE).option("log=debug")
+        };
+        Ok(match self {
+            Self::Native => boot.native().without_relay(),
+            Self::Postern => postern(boot),
+            Self::Xapic => postern(boot).hardware(|it| it.cpu_flags.push("x2apic=off".into())),
+            Self::Kvm => {
+                let boot = boot.copy(products::kernel()?, "/opt/bench/vmlinuz");
+                boot.native().without_relay().hardware(|it| it.cores = 2)
+            }
+        })
+    }
+}
+
+impl fmt::Display for System {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Native => "plain Linux",
+            Self::Postern => "Postern",
+            Self::Kvm => "the KVM guest",
+            Self::Xapic => "Postern with xAPIC",
+        })
+    }
 }
 
 /// A booted system. It is stopped between turns, so that it takes no time from another. A signal
@@ -41,28 +91,21 @@ pub struct Rig {
 
 impl Rig {
     pub fn start(system: System) -> Result<Self> {
-        let work = products::c_program("tests/guest/bench/work.c", &[])?;
-        let boot = PACKAGES.into_iter().fold(Boot::new(), Boot::package);
-        let boot = boot.copy(checkout().join("tests/guest/bench"), "/opt/bench");
-        let boot = boot.copy(&work, TRUSTED_WORK).copy(&work, UNTRUSTED_WORK);
-        let boot = boot.timeout(Duration::from_secs(3600));
-        let mut machine = match system {
-            System::Native => boot.native().without_relay(),
-            System::Postern => TRUSTED.into_iter().fold(boot, Boot::trust).option("log=debug"),
-            System::Kvm => {
-                let boot = boot.copy(products::kernel()?, "/opt/bench/vmlinuz");
-                boot.native().without_relay().hardware(|hardware| hardware.cores = 2)
-            }
-        }
-        .start()?;
+        eprintln!("booting {system}");
+        let mut machine = system.boot()?.start()?;
+        machine.widen_backlogs()?;
         if system == System::Kvm {
-            machine.run(["/opt/bench/kvm-host"])?.success();
+            let output = machine.run(["/opt/bench/kvm-host"])?;
+            ensure!(output.status == 0, "{}", output.stderr);
         }
+        let has_xapic = machine.log().contains("is in xAPIC mode");
+        ensure!(has_xapic == (system == System::Xapic), "{system} has the wrong APIC mode");
         machine.signal(Signal::STOP)?;
         Ok(Self { system, machine })
     }
 
     pub fn take_turn<T>(&mut self, action: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.machine.renew_timeout(TURN);
         self.machine.signal(Signal::CONT)?;
         let result = action(self)?;
         self.machine.signal(Signal::STOP).map(|()| result)
@@ -77,36 +120,28 @@ impl Rig {
             }
             _ => r#"timeout "$1" sh -ec "$0""#,
         };
-        let output = self.machine.run(["sh", "-c", run, script, TURN_SECONDS])?;
-        ensure!(
-            output.status != TIMED_OUT,
-            "{script} hung on {:?}:\n{}",
-            self.system,
-            output.stderr
-        );
-        ensure!(output.status == 0, "{script} failed on {:?}: {output:?}", self.system);
-        Ok(output.text().into_owned())
+        let output = self.machine.run(["sh", "-c", run, script, SCRIPT_SECONDS])?;
+        let (status, text) = (output.status, output.text());
+        ensure!(status != TIMED_OUT, "{script} hung:\n{}", output.stderr);
+        ensure!(status == 0, "{script} ended with status {status}:\n{text}{}", output.stderr);
+        Ok(text.into_owned())
     }
-}
 
-pub struct Servers {
-    pub url: String,
-    _http: Http,
-    _peer: Peer,
-}
-
-impl Servers {
-    pub fn start() -> Result<Self> {
-        let mut peer = Peer::new(&PACKAGES)?;
-        let redis = format!("ulimit -n 8192; redis-server --port {REDIS_PORT} --save ''");
-        for (port, script) in [
-            (IPERF_PORT, format!("iperf3 -s -p {IPERF_PORT}")),
-            (SOCKPERF_PORT, format!("sockperf server --tcp -p {SOCKPERF_PORT}")),
-            (REDIS_PORT, redis),
-        ] {
-            peer.serve((Ipv4Addr::LOCALHOST, port), &script)?;
+    /// Returns the result of `action` and, under Postern, how much each counter grew meanwhile.
+    pub fn count<T>(
+        &mut self,
+        action: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<(T, Option<Counters>)> {
+        if matches!(self.system, System::Native | System::Kvm) {
+            return Ok((action(self)?, None));
         }
-        let http = Http::start()?;
-        Ok(Self { url: http.serve("/small", [b'x'; 1024]), _http: http, _peer: peer })
+        let before = self.machine.counters()?;
+        let result = action(self)?;
+        Ok((result, Some(self.machine.counters()?.since(&before))))
+    }
+
+    /// [`Self::count`] for a script.
+    pub fn counted(&mut self, script: &str) -> Result<(String, Option<Counters>)> {
+        self.count(|rig| rig.sh(script))
     }
 }
