@@ -1,10 +1,10 @@
-/* The image runs where GRUB loads it. paging.rs gives each part its own rights. */
+/* GRUB loads the image at 2 MiB, and it runs in the direct map. layout.rs gives each part its rights. */
 ENTRY(boot_entry)
 
 SECTIONS {
-    . = 2M;
+    . = 0xffff800000000000 + 2M;
     image_start = .;
-    .text : { KEEP(*(.multiboot2)) *(.text .text.*) }
+    .text : AT(2M) { KEEP(*(.multiboot2)) *(.text .text.*) }
 
     . = ALIGN(4K);
     text_end = .;

@@ -6,6 +6,7 @@
 use core::arch::asm;
 use core::sync::atomic::{AtomicU32, Ordering};
 
+use postern_base::address::{GuestPhysical, HostPhysical};
 use postern_base::window::Window;
 use postern_platform::memory::RangeSet;
 
@@ -25,16 +26,25 @@ impl GuestMemory {
         Self { ram, offset }
     }
 
-    /// The `length` bytes at guest-physical `address`, if all are ordinary RAM of this VM.
-    pub fn check(&self, address: u64, length: usize) -> Option<GuestRange> {
+    /// The `length` bytes at `address`, if all are ordinary RAM of this VM.
+    pub fn check(
+        &self,
+        GuestPhysical(address): GuestPhysical,
+        length: usize,
+    ) -> Option<GuestRange> {
         let range = address..address.checked_add(length as u64)?;
-        self.ram.contains(&range).then(|| GuestRange { start: address + self.offset, length })
+        self.ram
+            .contains(&range)
+            .then(|| GuestRange { start: HostPhysical(address + self.offset), length })
     }
 
     /// Its pieces, each with its guest-physical address.
     pub fn ranges(self) -> impl Iterator<Item = (u64, GuestRange)> {
         self.ram.iter().filter_map(move |range| {
-            Some((range.start, self.check(range.start, (range.end - range.start) as usize)?))
+            Some((
+                range.start,
+                self.check(GuestPhysical(range.start), (range.end - range.start) as usize)?,
+            ))
         })
     }
 }
@@ -42,8 +52,7 @@ impl GuestMemory {
 /// Proof that some contiguous bytes are a VM's RAM. Accesses outside them return `None`.
 #[derive(Clone, Copy, Debug)]
 pub struct GuestRange {
-    /// Host-physical.
-    start: u64,
+    start: HostPhysical,
     length: usize,
 }
 
@@ -52,21 +61,21 @@ impl GuestRange {
         self.length
     }
 
-    pub fn host_address(&self) -> u64 {
+    pub fn host_address(&self) -> HostPhysical {
         self.start
     }
 
     /// The `length` bytes from `offset` on.
     pub fn part(&self, offset: usize, length: usize) -> Option<Self> {
         let fits = offset.checked_add(length)? <= self.length;
-        fits.then(|| Self { start: self.start + offset as u64, length })
+        fits.then(|| Self { start: HostPhysical(self.start.0 + offset as u64), length })
     }
 
     #[must_use]
     pub fn write(&self, offset: usize, bytes: &[u8]) -> Option<()> {
         let part = self.part(offset, bytes.len())?;
         // SAFETY: `part` is guest RAM, and as long as `bytes`.
-        unsafe { copy(bytes.as_ptr(), part.start as *mut u8, bytes.len()) };
+        unsafe { copy(bytes.as_ptr(), part.start.pointer(), bytes.len()) };
         Some(())
     }
 
@@ -74,16 +83,16 @@ impl GuestRange {
         // SAFETY: the range is guest RAM, in which no Rust value lives.
         unsafe {
             asm!("rep stosq", "mov rcx, {tail}", "rep stosb", tail = in(reg) self.length % 8,
-                inout("rdi") self.start => _, inout("rcx") self.length / 8 => _, in("rax") 0,
+                inout("rdi") self.start.pointer::<u8>() => _, inout("rcx") self.length / 8 => _, in("rax") 0,
                 options(nostack, preserves_flags));
         }
     }
 
     /// `None` if the word is not aligned, too.
     fn atomic_u32(&self, offset: usize) -> Option<&'static AtomicU32> {
-        let part = self.part(offset, 4).filter(|part| part.start % 4 == 0)?;
+        let part = self.part(offset, 4).filter(|part| part.start.0 % 4 == 0)?;
         // SAFETY: it is aligned, stays RAM for good, and an atomic may change at any time.
-        Some(unsafe { AtomicU32::from_ptr(part.start as *mut u32) })
+        Some(unsafe { AtomicU32::from_ptr(part.start.pointer()) })
     }
 }
 
@@ -91,7 +100,7 @@ impl Window for GuestRange {
     fn read(&self, offset: usize, into: &mut [u8]) {
         if let Some(part) = self.part(offset, into.len()) {
             // SAFETY: `part` is guest RAM, and as long as `into`.
-            unsafe { copy(part.start as *const u8, into.as_mut_ptr(), into.len()) };
+            unsafe { copy(part.start.pointer(), into.as_mut_ptr(), into.len()) };
         }
     }
 
@@ -112,7 +121,7 @@ impl Window for GuestRange {
 ///
 /// # Safety
 /// Both ranges must be mapped, and the caller must be free to change `to`.
-pub unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
+unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
     // SAFETY: as the caller promised.
     unsafe {
         asm!("rep movsq", "mov rcx, {tail}", "rep movsb", tail = in(reg) length % 8,

@@ -6,6 +6,7 @@
 use core::alloc::{GlobalAlloc, Layout};
 use core::ops::Range;
 
+use postern_base::address::HostPhysical;
 use postern_platform::memory::MIB;
 use spin::Mutex;
 use zerocopy::FromZeros;
@@ -57,12 +58,15 @@ pub fn size_for(pool_size: u64) -> u64 {
 }
 
 /// # Safety
-/// Call this once, with whole pages of RAM that nothing else will use. The heap must be mapped
+/// Call this once, with whole host-physical pages of RAM that nothing else will use. The heap must be mapped
 /// now, and the pool before the first page is allocated.
 pub unsafe fn grow(heap: Range<u64>, pool: Range<u64>) {
-    let addresses = |range: Range<u64>| range.start as usize..range.end as usize;
+    let [heap, pool] = [heap, pool].map(|range| {
+        let start = HostPhysical(range.start).pointer::<u8>() as usize;
+        start..start + (range.end - range.start) as usize
+    });
     // SAFETY: as the caller promised.
-    unsafe { GLOBAL.0.lock().add_heap_and_pool(addresses(heap), addresses(pool)) };
+    unsafe { GLOBAL.0.lock().add_heap_and_pool(heap, pool) };
 }
 
 /// A zeroed, page-aligned value that is never freed. Panics when the heap is full, so no guest

@@ -1,10 +1,11 @@
 //! Handles VMMCALL: gives `postern_hypercall` the registers, and what it needs of the hardware.
 
 use alloc::boxed::Box;
+use core::sync::atomic::Ordering::Relaxed;
 
 use postern_abi::counter::Counter;
 use postern_abi::hypercall::{self, Error};
-use postern_base::counters;
+use postern_base::{address::GuestPhysical, counters, frame::HAS_RUN_OUT};
 use postern_hypercall::{Call, Caller, dispatch};
 use postern_platform::Role;
 use postern_process::System;
@@ -12,7 +13,6 @@ use postern_relay::{Relay, Side};
 use spin::{Mutex, Once};
 
 use crate::guest_memory::GuestRange;
-use crate::hardware::svm;
 use crate::vm::Vm;
 use crate::{heap, status, trusted};
 
@@ -30,7 +30,7 @@ pub fn handle(vm: &mut Vm) {
 impl Caller for Vm {
     type Range = GuestRange;
 
-    fn range(&self, address: u64, length: usize) -> Option<GuestRange> {
+    fn range(&self, address: GuestPhysical, length: usize) -> Option<GuestRange> {
         self.machine.vm(self.role).memory.check(address, length)
     }
 
@@ -44,14 +44,10 @@ impl Caller for Vm {
     }
 
     fn shielded<T>(&mut self, run: impl FnOnce() -> T) -> T {
-        *trusted::CALLER_PAGING.lock() = (self.vmcb.state.cr3, self.vmcb.state.cr4);
-        // A trusted thread gets its own FS and GS, and the rest of what VMLOAD loads.
-        svm::vmsave(self.vmcb);
-        let result = run();
-        svm::vmload(self.vmcb);
+        let result = trusted::lend_core(self.vmcb, run);
         static WARNED: Once = Once::new();
-        if let (false, Some(advice)) = (WARNED.is_completed(), status::shortage(self)) {
-            WARNED.call_once(|| log::warn!("{advice}"));
+        if HAS_RUN_OUT.load(Relaxed) {
+            WARNED.call_once(|| log::warn!("{}", status::shortage(self).unwrap_or_default()));
         }
         result
     }

@@ -3,6 +3,7 @@
 use alloc::{string::String, vec::Vec};
 
 use postern_abi::bundle::Bundle;
+use postern_base::address::HostPhysical;
 use postern_config::Config;
 use postern_platform::Role;
 use postern_platform::nic::Nic;
@@ -15,6 +16,8 @@ pub struct Machine {
     pub config: Config,
     /// Page-aligned, in memory that no VM and no device reaches.
     pub bundle: Option<Bundle<'static>>,
+    /// The root of the hypervisor's own page tables.
+    pub page_table: HostPhysical,
     pub pci: PciSpace,
     pub nic: Nic,
     pub iommu_events: Vec<EventLog>,

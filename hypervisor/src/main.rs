@@ -1,9 +1,9 @@
 //! The Postern hypervisor. `boot` divides the machine; then each of two cores runs one `vm` for
 //! good, and leaves it only to handle an exit.
 //!
-//! All physical memory is mapped at its own address, so a pointer is a physical address. The
-//! hypervisor runs with the global interrupt flag clear and uses no FS, GS, TR, debug or vector
-//! register, so a guest's values stay in them across exits.
+//! All physical memory is mapped in the upper half of the address space, for ring 0 alone. The
+//! hypervisor runs with interrupts off and uses no FS, GS, debug or vector register, so a guest's
+//! values stay in them across exits.
 
 #![no_std]
 #![no_main]

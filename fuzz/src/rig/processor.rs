@@ -3,8 +3,10 @@
 
 use super::bundle::CODE;
 use super::{Ram, pool};
+use postern_base::address::{GuestPhysical, HostPhysical, Virtual};
 use postern_base::frame::{PAGE_SIZE, Page, pieces};
 use postern_base::window::Window;
+use postern_process::processor::vector::PAGE_FAULT;
 use postern_process::processor::{Context, Exit, GuestPage, Processor, Registers};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -19,8 +21,6 @@ const MXCSR: usize = 24;
 const XMM0: Range<usize> = 160..176;
 const XSAVE_HEADER: usize = 512;
 
-const INVALID_OPCODE: u8 = 6;
-const PAGE_FAULT: u8 = 14;
 const FAULT_WRITE: u32 = 1 << 1;
 const FAULT_FETCH: u32 = 1 << 4;
 
@@ -28,6 +28,8 @@ const PRESENT_USER: u64 = 0b101;
 const WRITABLE: u64 = 1 << 1;
 const NO_EXECUTE: u64 = 1 << 63;
 const FRAME: u64 = 0x000f_ffff_ffff_f000;
+/// Stands for the hypervisor's entries in a root.
+const UPPER_HALF: u8 = 0x5a;
 /// Where the compute VM's pages seem to be: above every host pointer.
 const GUEST_BASE: u64 = 1 << 48;
 const GUEST_PAGES: u64 = 16;
@@ -64,7 +66,8 @@ pub(super) struct Script {
 #[derive(Default)]
 pub(super) struct State {
     pub script: Script,
-    root: u64,
+    /// Of the page tables in use, with the generation of its frame; 0 for the hypervisor's own.
+    root: (u64, Option<u32>),
     /// For each page, its entry and the generation of its frame.
     tlb: BTreeMap<u64, (u64, Option<u32>)>,
     guest_pages: BTreeMap<u64, Ram>,
@@ -84,8 +87,18 @@ impl State {
         }
     }
 
+    /// The hypervisor itself runs on the last thread's page tables.
+    fn check_root(&self) {
+        if let (root @ 1.., generation) = self.root {
+            assert_eq!(pool::generation(root), generation, "the root in use was freed");
+            // SAFETY: the root is a page of the pool.
+            let last = unsafe { (root as *const u8).add(PAGE_SIZE - 1).read_volatile() };
+            assert_eq!(last, UPPER_HALF, "the root in use no longer maps the hypervisor");
+        }
+    }
+
     fn walk(&self, page: u64) -> Option<u64> {
-        [39, 30, 21, 12].into_iter().try_fold(self.root, |entry, level| {
+        [39, 30, 21, 12].into_iter().try_fold(self.root.0, |entry, level| {
             pool::generation(entry & FRAME).expect("a page table outside the pool");
             let slot = (entry & FRAME) + (page >> level) % 512 * 8;
             // SAFETY: the table is a page of the pool, which is never unmapped.
@@ -132,14 +145,17 @@ impl State {
     }
 
     fn play(&mut self, action: Action, context: &mut Context) -> Option<Exit> {
-        let exception =
-            |vector, error_code, address| Exit::Exception { vector, error_code, address };
+        let exception = |vector, error_code, address| Exit::Exception {
+            vector,
+            error_code,
+            address: Virtual(address),
+        };
         let it = &mut context.registers;
         let (address, mut bytes, kind) = match action {
             Action::Call(number, args) => {
-                (it.rip, it.rax) = (CODE, number.into());
+                (it.rip, it.rcx, it.r11, it.rax) = (CODE + 2, CODE + 2, it.rflags, number.into());
                 [it.rdi, it.rsi, it.rdx, it.r10, it.r8, it.r9] = args;
-                return Some(exception(INVALID_OPCODE, 0, 0));
+                return Some(Exit::SystemCall);
             }
             Action::Raise(vector) => return Some(exception(vector, 0, 0)),
             Action::Change(change) => {
@@ -173,8 +189,12 @@ fn check_vector_state(area: &Page) {
 }
 
 impl Processor for Core {
-    fn run(&self, context: &mut Context, root: u64, is_stale: bool) -> Exit {
+    fn run(&self, context: &mut Context, root: &mut Page, is_stale: bool) -> Exit {
         let state = &mut *self.0.borrow_mut();
+        state.check_root();
+        root.0[PAGE_SIZE / 2..].fill(UPPER_HALF);
+        let HostPhysical(root) = HostPhysical::of(root);
+        let root = (root, pool::generation(root));
         if is_stale || state.root != root {
             state.root = root;
             state.tlb.clear();
@@ -194,20 +214,29 @@ impl Processor for Core {
     }
 
     fn unload(&self, context: &mut Context) {
+        self.0.borrow().check_root();
         self.0.borrow_mut().unload(context);
+    }
+
+    fn leave(&self, root: &Page) {
+        let state = &mut *self.0.borrow_mut();
+        state.check_root();
+        if state.root.0 == HostPhysical::of(root).0 {
+            (state.root, state.tlb) = Default::default();
+        }
     }
 
     fn vector_format(&self) -> (u64, usize) {
         (VECTOR_FEATURES, VECTOR_SIZE)
     }
 
-    fn guest_page(&self, address: u64) -> Option<GuestPage> {
+    fn guest_page(&self, GuestPhysical(address): GuestPhysical) -> Option<GuestPage> {
         if address % PAGE_SIZE as u64 != 0 || address / PAGE_SIZE as u64 >= GUEST_PAGES {
             return None;
         }
         let (address, pages) = (GUEST_BASE + address, &mut self.0.borrow_mut().guest_pages);
         let ram = pages.entry(address).or_insert_with(|| Ram::new(PAGE_SIZE));
-        Some(GuestPage { address, window: Box::new(ram.clone()) })
+        Some(GuestPage { address: HostPhysical(address), window: Box::new(ram.clone()) })
     }
 
     fn twin_tables(&self) -> (u64, u32) {

@@ -2,6 +2,7 @@
 
 use super::Machine;
 use super::processor::TWIN_ROOT;
+use postern_base::address::GuestPhysical;
 use postern_base::frame::PAGE_SIZE;
 use postern_base::window::Window;
 use postern_process::processor::Processor;
@@ -22,7 +23,7 @@ pub mod entry {
 impl Machine {
     /// A page of the compute VM. Those from 0 to 11 hold no table.
     pub fn guest_page(&self, number: u64) -> Box<dyn Window> {
-        self.core.guest_page(number * PAGE).expect("a page of the compute VM").window
+        self.core.guest_page(GuestPhysical(number * PAGE)).expect("a page of the compute VM").window
     }
 
     /// Sets the last entry on the way to `address`, and leaves all rights to that one.

@@ -5,6 +5,7 @@ use postern_abi::counter::Counter;
 use postern_abi::hypercall::{Error, Hypercall};
 use postern_abi::lane;
 use postern_abi::status::MAX_RECORD;
+use postern_base::address::GuestPhysical;
 use postern_base::counters;
 use postern_hypercall::{Call, Caller, dispatch};
 use postern_process::System;
@@ -24,7 +25,7 @@ struct Vm<'a> {
 impl Caller for Vm<'_> {
     type Range = Ram;
 
-    fn range(&self, address: u64, length: usize) -> Option<Ram> {
+    fn range(&self, GuestPhysical(address): GuestPhysical, length: usize) -> Option<Ram> {
         self.guest.memory.part(address as usize, length)
     }
 

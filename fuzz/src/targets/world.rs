@@ -11,6 +11,7 @@ use crate::rig::{Action, Link, Machine, Outcome, SECRET, Thread, entry, failure,
 use linux_raw_sys::general::*;
 use postern_abi::lane::{self, NEW_PROCESS, Op, Request};
 use postern_abi::ring::{self, Entry};
+use postern_base::address::GuestPhysical;
 use postern_base::errno::{EAGAIN, EINTR};
 use postern_base::frame::PAGE_SIZE;
 use postern_config::Config;
@@ -103,7 +104,7 @@ impl<'a> World<'a> {
     fn set_up(&mut self) {
         let link = &self.machine.link;
         link.compute.register().and(link.comm.register()).unwrap();
-        self.machine.system().set_clock_page(0);
+        self.machine.system().set_clock_page(GuestPhysical(0));
         let thread = self.machine.plain();
         thread.act(program::prepare());
         let flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;

@@ -1,7 +1,7 @@
 //! Pages that no VM and no device can reach.
 //!
 //! This relies on the hypervisor's allocator: pages come from the trusted pool, are cleared when
-//! freed, and are refused while the heap is short. Memory is identity-mapped.
+//! freed, and are refused while the heap is short.
 
 use crate::errno::{ENOMEM, Result};
 use alloc::boxed::Box;

@@ -6,6 +6,7 @@
 
 extern crate alloc;
 
+pub mod address;
 pub mod counters;
 pub mod errno;
 pub mod frame;

@@ -14,6 +14,7 @@ use postern_abi::counter::Counter;
 use postern_abi::hypercall::{self, Error, Hypercall};
 use postern_abi::status::MAX_RECORD;
 use postern_abi::{lane, ring};
+use postern_base::address::GuestPhysical;
 use postern_base::frame::PAGE_SIZE;
 use postern_base::window::Window;
 use postern_process::System;
@@ -35,12 +36,12 @@ pub trait Caller {
     type Range: Window + 'static;
 
     /// The `length` bytes at a guest-physical address, if all are this VM's RAM.
-    fn range(&self, address: u64, length: usize) -> Option<Self::Range>;
+    fn range(&self, address: GuestPhysical, length: usize) -> Option<Self::Range>;
     /// The trusted processes: for the compute VM, if there is a bundle.
     fn system(&self) -> Option<&'static System>;
     /// A function that raises this interrupt in the VM.
     fn interrupter(&self, vector: u8) -> Box<dyn Fn() + Send>;
-    /// Keeps the VM's segment state from what `run` does with a trusted thread.
+    /// Lends the VM's core to a trusted thread for `run`, and keeps the VM's state from it.
     fn shielded<T>(&mut self, run: impl FnOnce() -> T) -> T;
     fn counter(&self, counter: Counter) -> u64;
     /// `Hypercall::Status`. `into` has `MAX_RECORD` bytes.
@@ -68,7 +69,7 @@ pub fn dispatch(call: Call, vm: &mut impl Caller, relay: &Mutex<Relay>) -> Resul
         (RingRegister, _, KERNEL, [address, capacity, vector, _]) => {
             relay.lock().register(side, new_ring(vm, address, capacity, vector)?)?;
             if let Ok(system) = system {
-                system.set_clock_page(address);
+                system.set_clock_page(GuestPhysical(address));
             }
             Ok(0)
         }
@@ -105,7 +106,7 @@ pub fn dispatch(call: Call, vm: &mut impl Caller, relay: &Mutex<Relay>) -> Resul
 }
 
 fn range<C: Caller>(vm: &C, address: u64, length: usize) -> Result<C::Range, Error> {
-    vm.range(address, length).ok_or(Error::OutOfBounds)
+    vm.range(GuestPhysical(address), length).ok_or(Error::OutOfBounds)
 }
 
 fn pages<C: Caller>(vm: &C, address: u64, length: usize) -> Result<C::Range, Error> {

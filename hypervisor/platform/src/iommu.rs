@@ -2,6 +2,7 @@
 
 use core::fmt;
 
+use postern_base::address::HostPhysical;
 use postern_config::Bdf;
 use zerocopy::IntoBytes;
 
@@ -23,9 +24,9 @@ pub const FIRST_VECTOR: u8 = 32;
 #[derive(Clone, Copy)]
 pub struct Domain {
     pub id: u16,
-    pub page_table: u64,
+    pub page_table: HostPhysical,
     /// `None` aborts every interrupt.
-    pub interrupt_table: Option<u64>,
+    pub interrupt_table: Option<HostPhysical>,
 }
 
 impl Domain {
@@ -40,9 +41,10 @@ impl Domain {
         // The chipset's system-management messages, which only its own IDs are given.
         let system_management = u64::from((flags >> 4) & 0b11) << 40;
         [
-            self.page_table | VALID | FOUR_LEVELS | DMA,
+            self.page_table.0 | VALID | FOUR_LEVELS | DMA,
             u64::from(self.id) | system_management,
-            INTERRUPTS_VALID | self.interrupt_table.map_or(0, |table| table | REMAP | TABLE_LENGTH),
+            INTERRUPTS_VALID
+                | self.interrupt_table.map_or(0, |table| table.0 | REMAP | TABLE_LENGTH),
             0,
         ]
     }
@@ -78,9 +80,9 @@ const INVALIDATE_DEVICE: u64 = 2 << 60;
 pub const INVALIDATE_ALL: Command = [8 << 60, 0];
 
 /// Stores 1 at `address` when all earlier commands are done.
-pub fn completion_wait(address: u64) -> Command {
+pub fn completion_wait(address: HostPhysical) -> Command {
     const STORE: u64 = 1;
-    [COMPLETION_WAIT | address | STORE, 1]
+    [COMPLETION_WAIT | address.0 | STORE, 1]
 }
 
 pub fn invalidate_device(id: u16) -> Command {

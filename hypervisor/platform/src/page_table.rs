@@ -1,10 +1,10 @@
 //! Builds the four-level page tables that never change after boot: the hypervisor's own, the
 //! nested ones (APM 5.3 and 15.25) and the IOMMU's (IOMMU 2.2.3).
-//!
-//! Assumes that a table's address is its physical address.
 
 use alloc::collections::BTreeMap;
 use core::ops::Range;
+
+use postern_base::address::{DIRECT_MAP, HostPhysical};
 
 use crate::memory::PAGE;
 
@@ -59,13 +59,27 @@ impl PageTable {
         Self { root: Node::new(allocate()), format, allocate }
     }
 
-    pub fn root(&self) -> u64 {
-        self.root.table.as_ptr() as u64
+    pub fn root(&self) -> HostPhysical {
+        HostPhysical::of(self.root.table)
+    }
+
+    /// Maps host-physical pages where [`HostPhysical::pointer`] expects them.
+    pub fn map_direct(&mut self, pages: Range<u64>, rights: u64) {
+        self.map(
+            DIRECT_MAP + pages.start..DIRECT_MAP + pages.end,
+            HostPhysical(pages.start),
+            rights,
+        );
+    }
+
+    /// Gives a VM or its devices host-physical pages at their own addresses.
+    pub fn map_in_place(&mut self, pages: Range<u64>, rights: u64) {
+        self.map(pages.clone(), HostPhysical(pages.start), rights);
     }
 
     /// Maps the pages of `range` to those from `target` on, with the largest pages that fit.
     /// A page that is mapped already stays as it is.
-    pub fn map(&mut self, range: Range<u64>, target: u64, rights: u64) {
+    pub fn map(&mut self, range: Range<u64>, HostPhysical(target): HostPhysical, rights: u64) {
         assert!((range.start | range.end | target) % PAGE == 0, "unaligned mapping");
         let mut address = range.start;
         while address < range.end {
@@ -101,7 +115,7 @@ impl PageTable {
                 Format::Processor => WRITABLE | USER,
                 Format::Iommu => DMA | (u64::from(level) << NEXT_LEVEL_SHIFT),
             };
-            *entry = node.table.as_ptr() as u64 | PRESENT | link;
+            *entry = HostPhysical::of(node.table).0 | PRESENT | link;
         }
     }
 }

@@ -37,6 +37,8 @@ impl Feature {
     pub const RDRAND: Self = Self(leaf::FEATURES, ECX, 30);
     /// The machine itself is virtual.
     pub const HYPERVISOR: Self = Self(leaf::FEATURES, ECX, 31);
+    pub const SMEP: Self = Self(leaf::MORE_FEATURES, EBX, 7);
+    pub const SMAP: Self = Self(leaf::MORE_FEATURES, EBX, 20);
     pub const SVM: Self = Self(leaf::AMD_FEATURES, ECX, 2);
     pub const TOPOLOGY_EXTENSIONS: Self = Self(leaf::AMD_FEATURES, ECX, 22);
     pub const NX: Self = Self(leaf::AMD_FEATURES, EDX, 20);

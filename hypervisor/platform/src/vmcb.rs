@@ -2,6 +2,7 @@
 //!
 //! `tests/vmcb.rs` asserts the offsets.
 
+use postern_base::address::HostPhysical;
 use zerocopy::FromZeros;
 
 use crate::Role;
@@ -49,15 +50,12 @@ pub const CR0_PAGING: u64 = 1 << 31;
 /// PG, WP, NE, ET, MP and PE.
 const CR0_LONG_MODE: u64 = CR0_PAGING | 0x1_0033;
 const CR4_PAE: u64 = 1 << 5;
-/// OSFXSR, OSXMMEXCPT and OSXSAVE.
-const CR4_VECTORS: u64 = (1 << 9) | (1 << 10) | (1 << 18);
 /// The page attribute table after a reset.
 pub const DEFAULT_PAT: u64 = 0x0007_0406_0007_0406;
 
-/// Tags of TLB entries. Zero is the hypervisor's, and all trusted processes share one.
+/// Tags of TLB entries. Zero is that of the hypervisor and of trusted processes.
 const COMPUTE_ASID: u32 = 1;
 const COMM_ASID: u32 = 2;
-const TRUSTED_ASID: u32 = 3;
 
 /// In `Control::tlb_control`: flush every ASID.
 pub const FLUSH_ALL: u32 = 1;
@@ -73,10 +71,10 @@ pub const INVALID_OPCODE: u64 = EVENT_VALID | EVENT_EXCEPTION | 6;
 /// The event #GP(0).
 pub const GENERAL_PROTECTION: u64 = EVENT_VALID | EVENT_EXCEPTION | EVENT_HAS_ERROR_CODE | 13;
 
-/// Whether the exception with this vector has an error code (APM 8.2).
-pub fn has_error_code(vector: u8) -> bool {
-    matches!(vector, 8 | 10..=14 | 17 | 21 | 29 | 30)
-}
+/// In `Control::virtual_interrupts` (APM 15.21.4): one is pending, whatever the task priority.
+const VIRTUAL_PENDING: u64 = 1 << 8;
+const VIRTUAL_IGNORES_PRIORITY: u64 = 1 << 20;
+const VIRTUAL_VECTOR_SHIFT: u32 = 32;
 
 #[repr(C, align(4096))]
 #[derive(FromZeros)]
@@ -92,8 +90,8 @@ pub struct Control {
     /// One bit for each exit code.
     intercepts: [u32; 6],
     _reserved_18: [u8; 0x28],
-    pub port_bitmap: u64,
-    pub msr_bitmap: u64,
+    pub port_bitmap: HostPhysical,
+    pub msr_bitmap: HostPhysical,
     pub tsc_offset: u64,
     pub asid: u32,
     pub tlb_control: u32,
@@ -106,7 +104,7 @@ pub struct Control {
     pub nested_paging: u64,
     _reserved_98: [u8; 0x10],
     pub event_injection: u64,
-    pub nested_cr3: u64,
+    pub nested_cr3: HostPhysical,
     /// With the clean bits, whose zeros make the processor reload everything.
     _reserved_b8: [u8; 0x10],
     /// Stays zero on a processor that does not save it.
@@ -143,8 +141,12 @@ pub struct State {
     pub rsp: u64,
     _reserved_1e0: [u8; 0x18],
     pub rax: u64,
-    /// With the system-call MSRs and CR2.
-    _reserved_200: [u8; 0x68],
+    pub star: u64,
+    pub lstar: u64,
+    _cstar: u64,
+    pub sfmask: u64,
+    /// With the other system-call MSRs and CR2.
+    _reserved_220: [u8; 0x48],
     pub pat: u64,
 }
 
@@ -163,45 +165,61 @@ impl Segment {
     const DATA: u16 = 0xc93;
     const BUSY_TSS: u16 = 0x8b;
 
-    /// A segment over all of memory, with the privilege that `selector` asks for.
+    /// A segment of ring 0 over all of memory.
     const fn flat(selector: u16, attributes: u16) -> Self {
-        Self { selector, attributes: attributes | ((selector & 3) << 5), limit: u32::MAX, base: 0 }
+        Self { selector, attributes, limit: u32::MAX, base: 0 }
+    }
+}
+
+impl State {
+    /// Points TR at the `size` bytes at the virtual address `base`.
+    pub fn set_task_state(&mut self, base: u64, size: u32) {
+        self.tr = Segment { selector: 0, attributes: Segment::BUSY_TSS, limit: size - 1, base };
     }
 }
 
 impl Vmcb {
-    /// Starts afresh for a VM, given the physical addresses of the tables that confine it.
-    pub fn set_up_vm(&mut self, role: Role, port_bitmap: u64, msr_bitmap: u64, page_table: u64) {
+    /// Starts afresh for a VM, in flat 64-bit mode with interrupts off, given what confines it: its
+    /// port bitmap, its MSR bitmap and its nested page table.
+    pub fn set_up_vm(&mut self, role: Role, [ports, msrs, page_table]: [HostPhysical; 3]) {
         /// The selectors of Linux's boot protocol.
         const BOOT_CODE: u16 = 0x10;
         const BOOT_DATA: u16 = 0x18;
         self.zero();
-        self.set_long_mode(BOOT_CODE, BOOT_DATA);
         self.intercept(HANDLED.into_iter().chain(FORBIDDEN));
         self.set_intercept(exit::HLT, role == Role::Comm);
-        let control = &mut self.control;
-        (control.port_bitmap, control.msr_bitmap) = (port_bitmap, msr_bitmap);
+        let Self { control, state } = self;
+        (control.port_bitmap, control.msr_bitmap) = (ports, msrs);
         (control.nested_paging, control.nested_cr3) = (1, page_table);
         control.asid = if role == Role::Comm { COMM_ASID } else { COMPUTE_ASID };
         control.tlb_control = FLUSH_ALL;
+
+        state.cs = Segment::flat(BOOT_CODE, Segment::CODE_64);
+        [state.ss, state.ds, state.es] = [Segment::flat(BOOT_DATA, Segment::DATA); 3];
+        state.set_task_state(0, 1);
+        state.efer = efer::SVME | efer::LME | efer::LMA;
+        (state.cr0, state.cr4, state.pat) = (CR0_LONG_MODE, CR4_PAE, DEFAULT_PAT);
+        // Only the bits that always read as one.
+        (state.rflags, state.dr6, state.dr7) = (0x2, 0xffff_0ff0, 0x400);
     }
 
-    /// Starts afresh for trusted threads, which cannot leave CPL 3 without an exit.
-    pub fn set_up_trusted(&mut self) {
-        /// Linux's selectors for a 64-bit process.
-        const USER_CODE: u16 = 0x33;
-        const USER_DATA: u16 = 0x2b;
-        /// NMI's, and one whose intercept has an undefined effect (APM 15.12.10).
-        const NO_EXCEPTIONS: [u64; 2] = [2, 9];
-        self.zero();
-        self.set_long_mode(USER_CODE, USER_DATA);
-        self.state.efer |= efer::NXE;
-        self.state.cr4 |= CR4_VECTORS;
-        self.control.asid = TRUSTED_ASID;
-        let vectors = (0..32).filter(|vector| !NO_EXCEPTIONS.contains(vector));
-        self.intercept(vectors.map(|vector| exit::EXCEPTION + vector));
-        self.intercept([exit::INTERRUPT, exit::NMI, exit::SMI, exit::INIT]);
-        self.intercept([exit::SHUTDOWN, exit::VMRUN]);
+    /// Gives the guest an interrupt: at once, or else as soon as it has interrupts on. It must be
+    /// between two instructions, with no other event to be injected.
+    pub fn give_interrupt(&mut self, vector: u8) {
+        const INTERRUPTS_ON: u64 = 1 << 9;
+        if self.state.rflags & INTERRUPTS_ON != 0 {
+            self.control.event_injection = EVENT_VALID | u64::from(vector);
+        } else {
+            self.control.virtual_interrupts = VIRTUAL_PENDING
+                | VIRTUAL_IGNORES_PRIORITY
+                | (u64::from(vector) << VIRTUAL_VECTOR_SHIFT);
+        }
+    }
+
+    /// Takes back an interrupt that the guest has not had, because it has kept interrupts off.
+    pub fn take_interrupt(&mut self) -> Option<u8> {
+        let state = core::mem::take(&mut self.control.virtual_interrupts);
+        (state & VIRTUAL_PENDING != 0).then_some((state >> VIRTUAL_VECTOR_SHIFT) as u8)
     }
 
     /// Makes the events with these exit codes leave the guest.
@@ -212,21 +230,6 @@ impl Vmcb {
     pub fn set_intercept(&mut self, code: u64, exits: bool) {
         let (word, bit) = (&mut self.control.intercepts[code as usize / 32], 1 << (code % 32));
         *word = if exits { *word | bit } else { *word & !bit };
-    }
-
-    /// Sets up flat 64-bit mode with interrupts off, at the privilege level of `code`.
-    fn set_long_mode(&mut self, code: u16, data: u16) {
-        let state = &mut self.state;
-        state.cs = Segment::flat(code, Segment::CODE_64);
-        [state.ss, state.ds, state.es] = [Segment::flat(data, Segment::DATA); 3];
-        state.tr = Segment { selector: 0, attributes: Segment::BUSY_TSS, limit: 0, base: 0 };
-        state.cpl = (code & 3) as u8;
-        state.efer = efer::SVME | efer::LME | efer::LMA;
-        state.cr0 = CR0_LONG_MODE;
-        state.cr4 = CR4_PAE;
-        state.pat = DEFAULT_PAT;
-        // Only the bits that always read as one.
-        (state.rflags, state.dr6, state.dr7) = (0x2, 0xffff_0ff0, 0x400);
     }
 
     /// Whether the exit is a write that the nested page table refused.

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Range;
 
+use postern_base::address::HostPhysical;
 use postern_platform::memory::{self, GIB, MIB, PAGE, RangeSet, Region};
 use postern_platform::page_table::{DMA, Format, LARGE, PageTable, Table, USER, WRITABLE};
 
@@ -113,13 +114,13 @@ fn a_page_table_maps_exactly_what_was_asked_first() {
             let mut edge = || [PAGE, 2 * MIB, GIB].map(|unit| unit * random.u64(..3)).iter().sum();
             let (a, b): (u64, u64) = (edge(), edge());
             let (range, offset) = (a.min(b)..a.max(b), [0, 2 * MIB, 600 * GIB][random.usize(..3)]);
-            table.map(range.clone(), range.start + offset, rights);
+            table.map(range.clone(), HostPhysical(range.start + offset), rights);
             mappings.push((range, offset));
         }
         let edges = mappings.iter().flat_map(|(range, _)| [range.start, range.end]);
         for address in edges.flat_map(|edge| [edge.saturating_sub(1), edge, edge + MIB]) {
             let first = mappings.iter().find(|(range, _)| range.contains(&address));
-            assert_eq!(walk(format, table.root(), address), first.map(|(_, by)| address + by));
+            assert_eq!(walk(format, table.root().0, address), first.map(|(_, by)| address + by));
         }
     }
 }

@@ -78,7 +78,7 @@ fn only_fixed_interrupts_for_the_sender_are_sent() {
         assert_eq!(apic::ipi((3 << 32) | (message_type << 8) | 0xf6, 3), Ipi::Refused);
     }
     let entries = [0x700, 0x400, 0x200, 0x500, 1 << 40].map(|v| apic::local_vector(v, 0x1_87ff));
-    assert_eq!(entries, [Some(0x700), Some(0x400), None, None, Some(0)]);
+    assert_eq!(entries, [Some(apic::MASKED), Some(0x400), None, None, Some(0)]);
 }
 
 const PM1: SleepControl = SleepControl { port: 0x804, power_off: Some(5) };

@@ -5,12 +5,12 @@
 
 use std::mem::offset_of;
 
+use postern_base::address::HostPhysical;
 use postern_platform::Role::{self, Comm, Compute};
 use postern_platform::policy::msr;
 use postern_platform::vmcb::{Control, GENERAL_PROTECTION, INVALID_OPCODE, State, Vmcb};
 use zerocopy::FromZeros;
 
-const EXCEPTION_INTERCEPTS: usize = 0x008;
 const INTERCEPTS: usize = 0x00c;
 const PORT_BITMAP: usize = 0x040;
 const MSR_BITMAP: usize = 0x048;
@@ -47,6 +47,9 @@ const _: () = {
     assert!(offset_of!(State, rip) == 0x178);
     assert!(offset_of!(State, rsp) == 0x1d8);
     assert!(offset_of!(State, rax) == 0x1f8);
+    assert!(offset_of!(State, star) == 0x200);
+    assert!(offset_of!(State, lstar) == 0x208);
+    assert!(offset_of!(State, sfmask) == 0x218);
     assert!(offset_of!(State, pat) == 0x268);
 };
 
@@ -153,13 +156,7 @@ fn used() -> Box<Vmcb> {
 
 fn vm(role: Role) -> Box<Vmcb> {
     let mut vmcb = used();
-    vmcb.set_up_vm(role, 0x7000_0000, 0x7000_3000, 0x7000_5000);
-    vmcb
-}
-
-fn trusted() -> Box<Vmcb> {
-    let mut vmcb = used();
-    vmcb.set_up_trusted();
+    vmcb.set_up_vm(role, [0x7000_0000, 0x7000_3000, 0x7000_5000].map(HostPhysical));
     vmcb
 }
 
@@ -167,12 +164,12 @@ const NONE: [&str; 0] = [];
 
 #[test]
 fn every_vmcb_is_legal_and_has_its_own_asid() {
-    let all = [vm(Compute), vm(Comm), trusted()].map(|vmcb| Bytes::of(&vmcb));
+    let all = [vm(Compute), vm(Comm)].map(|vmcb| Bytes::of(&vmcb));
     for vmcb in &all {
         assert_eq!(vmcb.broken_rules(), NONE);
         assert_eq!(u64::from(vmcb.0[CPL]), (vmcb.get(CS) >> 21) & 3, "CPL is CS.DPL");
     }
-    assert_eq!(all.each_ref().map(|vmcb| vmcb.get(ASID) as u32), [1, 2, 3]);
+    assert_eq!(all.each_ref().map(|vmcb| vmcb.get(ASID) as u32), [1, 2]);
     // A VM's first entry flushes what its last life left in the TLB.
     assert_eq!([all[0].get(ASID) >> 32, all[1].get(ASID) >> 32], [1, 1]);
 }
@@ -205,9 +202,21 @@ fn what_the_hypervisor_writes_for_a_guest_stays_legal() {
 }
 
 #[test]
-fn a_trusted_thread_exits_for_every_exception_and_for_syscall() {
-    let vmcb = Bytes::of(&trusted());
-    // Vector 2 is NMI, and the effect of intercepting vector 9 is undefined.
-    assert_eq!(vmcb.get(EXCEPTION_INTERCEPTS) as u32, !((1 << 2) | (1 << 9)));
-    assert_eq!((vmcb.0[CPL], vmcb.bit(EFER, 0), vmcb.is_nested()), (3, false, false));
+fn an_interrupt_that_the_host_took_waits_while_the_guest_has_interrupts_off() {
+    for vector in 32..=u8::MAX {
+        let mut vmcb = vm(Compute);
+        assert_eq!(vmcb.take_interrupt(), None);
+        vmcb.give_interrupt(vector);
+        let off = Bytes::of(&vmcb);
+        // V_IRQ and V_IGN_TPR.
+        assert_eq!(off.get(VIRTUAL_INTERRUPTS), (u64::from(vector) << 32) | 0x10_0100);
+        assert_eq!((off.get(EVENT), off.broken_rules()), (0, vec![]));
+        assert_eq!([vmcb.take_interrupt(), vmcb.take_interrupt()], [Some(vector), None]);
+
+        vmcb.state.rflags |= 1 << 9;
+        vmcb.give_interrupt(vector);
+        let on = Bytes::of(&vmcb);
+        assert_eq!(on.get(EVENT), 0x8000_0000 | u64::from(vector));
+        assert_eq!((on.get(VIRTUAL_INTERRUPTS), on.broken_rules()), (0, vec![]));
+    }
 }

@@ -1,8 +1,20 @@
 //! What a trusted thread needs from the hardware.
 
 use crate::prelude::*;
+use postern_base::address::{GuestPhysical, HostPhysical, Virtual};
 use postern_base::frame::{Frame, Page};
 use postern_base::window::Window;
+
+/// The vectors of exceptions (AMD64 manual, volume 2, section 8.2).
+pub mod vector {
+    pub const DEBUG: u8 = 1;
+    pub const NMI: u8 = 2;
+    pub const BREAKPOINT: u8 = 3;
+    pub const GENERAL_PROTECTION: u8 = 13;
+    pub const PAGE_FAULT: u8 = 14;
+    /// #SX, which a redirected INIT raises.
+    pub const SECURITY: u8 = 30;
+}
 
 /// General registers, in the order of Linux's `sigcontext`.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
@@ -78,30 +90,34 @@ impl Context {
 /// Why a thread stopped running.
 #[derive(Clone, Copy, Debug)]
 pub enum Exit {
-    /// An interrupt is pending for the compute VM.
+    /// An interrupt has come for the compute VM, which must run next.
     Interrupt,
-    /// `address` is that of a page fault. SYSCALL raises #UD, because EFER.SCE is clear.
-    Exception { vector: u8, error_code: u32, address: u64 },
+    /// RIP is past the instruction.
+    SystemCall,
+    /// `address` is that of a page fault.
+    Exception { vector: u8, error_code: u32, address: Virtual },
 }
 
 /// A page of the compute VM's RAM.
 pub struct GuestPage {
-    /// Host-physical.
-    pub address: u64,
+    pub address: HostPhysical,
     pub window: Box<dyn Window>,
 }
 
 /// The compute core.
 pub trait Processor {
-    /// Runs a thread at CPL 3 on the page tables at `root`; `is_stale` if translations were
-    /// removed since they last ran. Vector state stays in the registers until [`Self::unload`].
-    fn run(&self, context: &mut Context, root: u64, is_stale: bool) -> Exit;
+    /// Runs a thread in ring 3 on the page tables at `root`, whose upper half is the processor's to
+    /// fill; `is_stale` if translations were removed since they last ran. Vector state stays in the
+    /// registers until [`Self::unload`], and the tables in use until [`Self::leave`].
+    fn run(&self, context: &mut Context, root: &mut Page, is_stale: bool) -> Exit;
+    /// Must come before `root` is cleared, or any of its tables freed.
+    fn leave(&self, root: &Page);
     /// Saves the vector state if it is in the registers, and leaves nothing of it there.
     fn unload(&self, context: &mut Context);
     /// The XSAVE features that threads get, and the size of their area: at most a page.
     fn vector_format(&self) -> (u64, usize);
-    /// The page at a guest-physical address, if that is the start of a page of the compute VM's RAM.
-    fn guest_page(&self, address: u64) -> Option<GuestPage>;
+    /// The page at `address`, if that is the start of a page of the compute VM's RAM.
+    fn guest_page(&self, address: GuestPhysical) -> Option<GuestPage>;
     /// CR3 of the twin that runs the thread, and the number of levels in its page tables.
     fn twin_tables(&self) -> (u64, u32);
     /// The vDSO, which expects the first page of the compute VM's ring just below it.

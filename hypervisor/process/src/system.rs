@@ -11,7 +11,7 @@ use core::task::{Context, Waker};
 use postern_abi::bundle::Bundle;
 use postern_abi::hypercall::Error;
 use postern_abi::lane::{self, MAX_THREADS, Stop};
-use postern_base::window::Window;
+use postern_base::{address::GuestPhysical, window::Window};
 use postern_config::Trust;
 use postern_relay::Relay;
 use spin::Mutex;
@@ -27,13 +27,14 @@ struct Slot {
 pub struct System {
     pub(crate) bundle: Bundle<'static>,
     pub(crate) relay: &'static Mutex<Relay>,
-    pub(crate) processor: Box<dyn Processor>,
-    /// The guest-physical address of the page that the vDSO reads the time from.
-    pub(crate) clock: OnceCell<u64>,
+    /// The page that the vDSO reads the time from.
+    pub(crate) clock: OnceCell<GuestPhysical>,
     /// The latest first.
     pub(crate) passed: RefCell<VecDeque<Passed>>,
     programs: Vec<Program>,
     slots: RefCell<BTreeMap<usize, Slot>>,
+    /// Last, since a process needs it as it is dropped.
+    pub(crate) processor: Box<dyn Processor>,
 }
 
 impl System {
@@ -48,8 +49,8 @@ impl System {
         Self { bundle, relay, processor, clock, passed, programs, slots }
     }
 
-    /// Takes the guest-physical address of the compute VM's ring.
-    pub fn set_clock_page(&self, address: u64) {
+    /// Takes the address of the compute VM's ring.
+    pub fn set_clock_page(&self, address: GuestPhysical) {
         self.clock.get_or_init(|| address);
     }
 

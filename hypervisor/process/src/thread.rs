@@ -1,4 +1,4 @@
-//! The life of a trusted thread: run, handle the exit, run again.
+//! The life of a trusted thread: run, handle what stopped it, run again.
 
 use crate::calls::futex::Waiter;
 use crate::calls::signal::Signals;
@@ -7,17 +7,17 @@ use crate::lane::Lane;
 use crate::memory::{Access, Fault, Memory};
 use crate::prelude::*;
 use crate::process::{Process, Program};
-use crate::processor::{Context, Exit};
+use crate::processor::{Context, Exit, vector::PAGE_FAULT};
 use crate::system::System;
 use alloc::rc::Weak;
 use core::cell::RefMut;
 use postern_abi::lane::{Op, Stop};
+use postern_base::address::Virtual;
 use postern_base::counters::{self, Counter};
 use postern_base::errno::{self};
 
-const SYSCALL: [u8; 2] = [0x0f, 0x05];
-const INVALID_OPCODE: u8 = 6;
-const PAGE_FAULT: u8 = 14;
+/// The length of the instruction.
+const SYSCALL: u64 = 2;
 
 /// What is left to do when a thread first runs.
 #[derive(Default)]
@@ -98,7 +98,7 @@ impl Thread {
     }
 
     pub async fn live(&self) {
-        if self.be_born().is_err() {
+        if self.begin().is_err() {
             const CANNOT_EXECUTE: u64 = 126;
             self.exit_group(CANNOT_EXECUTE).await;
         }
@@ -109,10 +109,8 @@ impl Thread {
             }
             match self.run() {
                 Exit::Interrupt => self.lane.suspend(Stop::Interrupt).await,
-                Exit::Exception { vector: INVALID_OPCODE, .. } if self.is_at_syscall() => {
-                    self.system_call().await;
-                }
-                Exit::Exception { vector: PAGE_FAULT, error_code, address } => {
+                Exit::SystemCall => self.system_call().await,
+                Exit::Exception { vector: PAGE_FAULT, error_code, address: Virtual(address) } => {
                     self.page_fault(error_code, address).await;
                 }
                 Exit::Exception { vector, error_code, .. } => {
@@ -122,13 +120,13 @@ impl Thread {
         }
     }
 
-    fn be_born(&self) -> Result<()> {
+    fn begin(&self) -> Result<()> {
         self.accept_id(self.lane.result())?;
         match self.birth.take() {
             Birth::Start => return self.start(),
             Birth::Clone { write_id } => write_id.into_iter().for_each(|it| self.write_id(it)),
             Birth::Exec { predecessor } => {
-                predecessor.upgrade().iter().for_each(|old| self.system.end_process(old));
+                predecessor.upgrade().inspect(|old| self.system.end_process(old));
                 log::info!("{} starts as a trusted process", self.name());
             }
         }
@@ -136,22 +134,14 @@ impl Thread {
     }
 
     fn run(&self) -> Exit {
-        let (root, is_stale) = self.memory().enter();
         counters::add(Counter::TrustedExits, 1);
-        self.system.processor.run(&mut self.context.borrow_mut(), root, is_stale)
-    }
-
-    fn is_at_syscall(&self) -> bool {
-        let rip = self.context.borrow().registers.rip;
-        self.memory().fetch(rip) == Ok(SYSCALL)
+        self.memory().run(&mut self.context.borrow_mut())
     }
 
     async fn system_call(&self) {
         counters::add(Counter::SystemCalls, 1);
         let (number, args) = {
-            let it = &mut self.context.borrow_mut().registers;
-            it.rip += SYSCALL.len() as u64;
-            (it.rcx, it.r11) = (it.rip, it.rflags);
+            let it = &self.context.borrow().registers;
             (it.rax as u32, [it.rdi, it.rsi, it.rdx, it.r10, it.r8, it.r9])
         };
         self.lane.stop.set(Stop::Interrupt);
@@ -164,7 +154,7 @@ impl Thread {
         self.lane.clear();
         let registers = &mut self.context.borrow_mut().registers;
         match result {
-            Err(RESTART) => registers.rip -= SYSCALL.len() as u64,
+            Err(RESTART) => registers.rip -= SYSCALL,
             _ => registers.rax = errno::encode(result) as u64,
         }
     }

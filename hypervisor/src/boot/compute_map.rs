@@ -2,6 +2,7 @@
 
 use core::ops::Range;
 
+use postern_base::address::HostPhysical;
 use postern_config::Bdf;
 use postern_platform::Role;
 use postern_platform::acpi::Acpi;
@@ -27,7 +28,7 @@ const READ: u64 = USER | NO_EXECUTE;
 const READ_AND_WRITE: u64 = READ | WRITABLE;
 
 /// The usual table, and what lets a write to a read-only part of it be dropped.
-pub fn build(parts: &Parts, acpi: &Acpi) -> (u64, DroppedWrites) {
+pub fn build(parts: &Parts, acpi: &Acpi) -> (HostPhysical, DroppedWrites) {
     let (space, functions) = (&parts.devices.space, &parts.devices.plan.functions);
     let read_only = RangeSet::from_iter([space.range(), INTERRUPT_WINDOW, page(apic::address())]);
     let reachable = reachable(parts).without(&read_only);
@@ -42,8 +43,8 @@ pub fn build(parts: &Parts, acpi: &Acpi) -> (u64, DroppedWrites) {
         lenient.map(range, ram, READ_AND_WRITE);
     }
     for range in reachable.iter() {
-        usual.map(range.clone(), range.start, USER | WRITABLE);
-        lenient.map(range.clone(), range.start, USER | WRITABLE);
+        usual.map_in_place(range.clone(), USER | WRITABLE);
+        lenient.map_in_place(range.clone(), USER | WRITABLE);
     }
 
     // Linux is not told of ECAM, but ACPI code uses it.
@@ -55,7 +56,7 @@ pub fn build(parts: &Parts, acpi: &Acpi) -> (u64, DroppedWrites) {
             usual.map(page(address), copy, READ);
             lenient.map(page(address), copy, READ_AND_WRITE);
         } else {
-            usual.map(page(address), address, READ);
+            usual.map_in_place(page(address), READ);
         }
     }
     // Other functions and the APIC read as absent.
@@ -63,7 +64,7 @@ pub fn build(parts: &Parts, acpi: &Acpi) -> (u64, DroppedWrites) {
     for address in space.range().step_by(PAGE as usize).chain([apic::address()]) {
         usual.map(page(address), absent, READ);
     }
-    usual.map(INTERRUPT_WINDOW, INTERRUPT_WINDOW.start, READ);
+    usual.map_in_place(INTERRUPT_WINDOW, READ);
     for address in read_only.iter().flat_map(|range| range.step_by(PAGE as usize)) {
         lenient.map(page(address), sink, READ_AND_WRITE);
     }
@@ -86,8 +87,8 @@ fn page(address: u64) -> Range<u64> {
 }
 
 /// The address of a new page, filled by a function of each dword's offset.
-fn new_page(dword_at: impl Fn(u16) -> u32) -> u64 {
+fn new_page(dword_at: impl Fn(u16) -> u32) -> HostPhysical {
     let dwords: &mut [u32; PAGE as usize / 4] = heap::permanent();
     dwords.iter_mut().zip((0..).step_by(4)).for_each(|(dword, offset)| *dword = dword_at(offset));
-    dwords.as_mut_ptr() as u64
+    HostPhysical::of(dwords)
 }

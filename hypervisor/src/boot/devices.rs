@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 
+use postern_base::address::HostPhysical;
 use postern_config::Config;
 use postern_platform::iommu::{self, Domain, InterruptFormat};
 use postern_platform::memory::{RangeSet, pages_around};
@@ -90,10 +91,10 @@ fn domain(id: u16, vm: &Description, unity: &RangeSet, format: InterruptFormat) 
     for (address, range) in vm.memory.ranges() {
         pages.map(address..address + range.length() as u64, range.host_address(), DMA);
     }
-    unity.iter().for_each(|range| pages.map(range.clone(), range.start, DMA));
+    unity.iter().for_each(|range| pages.map_in_place(range, DMA));
     let interrupts = heap::permanent();
     iommu::fill_interrupt_table(interrupts, format, vm.core.0);
-    Domain { id, page_table: pages.root(), interrupt_table: Some(interrupts.as_ptr() as u64) }
+    Domain { id, page_table: pages.root(), interrupt_table: Some(HostPhysical::of(interrupts)) }
 }
 
 fn report(function: &Function) {

@@ -3,6 +3,7 @@
 use core::arch::global_asm;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
+use postern_base::address::{DIRECT_MAP, HostPhysical};
 use postern_platform::{Result, Role, fail};
 use spin::Once;
 
@@ -14,6 +15,7 @@ use crate::{heap, logger};
 
 global_asm!(
     include_str!("entry.s"),
+    DIRECT_MAP = const DIRECT_MAP,
     boot_main = sym boot_main,
     comm_main = sym comm_main,
     parked_main = sym parked_main,
@@ -26,8 +28,8 @@ unsafe extern "C" {
     safe static trampoline_end: u8;
 }
 
-/// The machine and the hypervisor's page table, for the second core.
-static HANDOVER: Once<(&'static Machine, u64)> = Once::new();
+/// For the second core.
+static HANDOVER: Once<&'static Machine> = Once::new();
 /// From then on, `entry.s` parks every core that starts.
 static COMM_CORE_IS_UP: AtomicBool = AtomicBool::new(false);
 /// What the comm VM's loader has reported.
@@ -46,7 +48,7 @@ extern "sysv64" fn boot_main(magic: u32, information: u32) -> ! {
     // SAFETY: GRUB enters here once, with these values.
     let compute = unsafe {
         heap::start();
-        super::boot(magic, information.into())
+        super::boot(magic, HostPhysical(information.into()))
     };
     match compute {
         Ok(compute) => compute.run_once(),
@@ -61,9 +63,9 @@ extern "sysv64" fn boot_main(magic: u32, information: u32) -> ! {
 
 extern "sysv64" fn comm_main() -> ! {
     interrupts::catch();
-    let &(machine, page_table) = HANDOVER.wait();
+    let &machine = HANDOVER.wait();
     // SAFETY: this core is like the first, which was checked and runs on the same table.
-    unsafe { cpu::start(page_table) };
+    unsafe { cpu::start(machine.page_table) };
     apic::enable(apic::mode());
     COMM_CORE_IS_UP.store(true, SeqCst);
     let mut comm = Vm::new(machine, Role::Comm);
@@ -84,17 +86,16 @@ extern "sysv64" fn parked_main() -> ! {
 /// Starts the comm VM on its core, and parks all others, of which ACPI lists `parked`.
 ///
 /// # Safety
-/// The cores must be reset, `page` private RAM below 1 MiB, and `page_table` the hypervisor's.
+/// The cores must be reset, and `page` private RAM below 1 MiB.
 pub unsafe fn start_other_cores(
     machine: &'static Machine,
-    page_table: u64,
-    page: u64,
+    page: HostPhysical,
     parked: usize,
 ) -> Result<()> {
-    HANDOVER.call_once(|| (machine, page_table));
+    HANDOVER.call_once(|| machine);
     let code = &raw const trampoline;
     // SAFETY: the trampoline is far shorter than the free page.
-    unsafe { code.copy_to(page as *mut u8, (&raw const trampoline_end).addr() - code.addr()) };
+    unsafe { code.copy_to(page.pointer(), (&raw const trampoline_end).addr() - code.addr()) };
     // SAFETY: the page holds the trampoline.
     if !start_up(|| unsafe { machine.comm.core.start(page) }, is_over) {
         let Core(id) = machine.comm.core;

@@ -1,5 +1,7 @@
-// From GRUB, and from a start-up IPI, to Rust in long mode.
+// From GRUB, and from a start-up IPI, to Rust in long mode. Symbols lie in the direct map, so until
+// that is in use, each needs `LOW` added.
 
+.set LOW, -{DIRECT_MAP}
 .set MULTIBOOT2, 0xe85250d6
 .set CODE_64, 0x08
 .set DATA, 0x10
@@ -30,35 +32,37 @@ header_end:
 boot_entry:
     mov %eax, %edi
     mov %ebx, %esi
-    // Map the first 4 GiB with 2 MiB pages, which need no check of the processor.
-    movl $boot_pdpt + PRESENT_WRITABLE, boot_pml4
-    .irp gib, 0, 1, 2, 3
-        movl $boot_directories + 4096 * \gib + PRESENT_WRITABLE, boot_pdpt + 8 * \gib
+    // Map the first 4 GiB in both halves, with 2 MiB pages, which need no check of the processor.
+    .irp entry, 0, 256
+        movl $boot_pdpt + LOW + PRESENT_WRITABLE, boot_pml4 + LOW + 8 * \entry
     .endr
-    mov $boot_directories, %ebx
+    .irp gib, 0, 1, 2, 3
+        movl $boot_directories + LOW + 4096 * \gib + PRESENT_WRITABLE, boot_pdpt + LOW + 8 * \gib
+    .endr
+    mov $boot_directories + LOW, %ebx
     mov $LARGE_PAGE + PRESENT_WRITABLE, %eax
 1:  mov %eax, (%ebx)
     add $8, %ebx
     add $0x200000, %eax
     jnc 1b
-    lgdt gdt_pointer
-    mov $compute_stack_top, %esp
-    mov ${boot_main}, %ebp
+    lgdt gdt_pointer + LOW
+    mov $compute_stack_top + LOW, %esp
+    mov ${boot_main} + LOW, %ebp
     jmp enter_long_mode
 
 // The first core to come here is the comm VM's. The others are started only once it is up.
 later_entry:
     mov $DATA, %eax
     mov %eax, %ds
-    mov $comm_stack_top, %esp
-    mov ${comm_main}, %ebp
-    cmpb $0, {comm_core_is_up}
+    mov $comm_stack_top + LOW, %esp
+    mov ${comm_main} + LOW, %ebp
+    cmpb $0, {comm_core_is_up} + LOW
     je enter_long_mode
     mov $PARKED_STACK_SIZE, %esp
-    lock xadd %esp, parked_stacks_used
+    lock xadd %esp, parked_stacks_used + LOW
     and $PARKED_STACK_SIZE * MOST_PARKED - 1, %esp
-    add $parked_stacks + PARKED_STACK_SIZE, %esp
-    mov ${parked_main}, %ebp
+    add $parked_stacks + LOW + PARKED_STACK_SIZE, %esp
+    mov ${parked_main} + LOW, %ebp
 
 // Calls EBP with the arguments in EDI and ESI.
 enter_long_mode:
@@ -70,7 +74,7 @@ enter_long_mode:
     popfl
     mov $CR4_PAE, %eax
     mov %eax, %cr4
-    mov $boot_pml4, %eax
+    mov $boot_pml4 + LOW, %eax
     mov %eax, %cr3
     mov $EFER, %ecx
     rdmsr
@@ -78,12 +82,16 @@ enter_long_mode:
     wrmsr
     mov $CR0_LONG_MODE, %eax
     mov %eax, %cr0
-    ljmp $CODE_64, $2f
+    ljmp $CODE_64, $2f + LOW
 .code64
     // The upper halves are undefined after the switch.
 2:  .irp register, esp, ebp, edi, esi
         mov %\register, %\register
     .endr
+    movabs ${DIRECT_MAP}, %rax
+    add %rax, %rsp
+    add %rax, %rbp
+    lgdt high_gdt_pointer(%rip)
     call *%rbp
 
 // Copied to a page below 1 MiB, where the other cores start in real mode.
@@ -94,10 +102,10 @@ trampoline:
     mov %cr0, %eax
     or $CR0_PE, %eax
     mov %eax, %cr0
-    ljmpl $CODE_32, $later_entry
+    ljmpl $CODE_32, $later_entry + LOW
 gdt_pointer:
     .short gdt_end - gdt - 1
-    .long gdt
+    .long gdt + LOW
 trampoline_end:
 .code64
 
@@ -106,7 +114,12 @@ trampoline_end:
 .balign 8
 gdt:
     .quad 0, 0x00af9b000000ffff, 0x00cf93000000ffff, 0x00cf9b000000ffff
+    // For ring 3: data and 64-bit code. There is no code of 32 bits, and no gate.
+    .quad 0, 0x00cff3000000ffff, 0x00affb000000ffff
 gdt_end:
+high_gdt_pointer:
+    .short gdt_end - gdt - 1
+    .quad gdt
 
 .section .bss.entry, "aw", @nobits
 .balign 4096

@@ -2,13 +2,14 @@
 
 use core::ops::Range;
 
+use postern_base::address::HostPhysical;
 use postern_config::Config;
 use postern_platform::memory::{self, ALL, LOW, MIB, PAGE, RangeSet, pages_around};
 use postern_platform::multiboot::{BootInfo, Module};
 use postern_platform::page_table::{Format, NO_EXECUTE, PageTable, WRITABLE};
 use postern_platform::{Result, fail};
 
-use crate::{guest_memory, heap};
+use crate::heap;
 
 unsafe extern "C" {
     safe static image_start: u8;
@@ -32,7 +33,7 @@ pub struct Layout {
     /// The part of `compute` that holds nothing yet.
     pub free: RangeSet,
     /// The page in which the other cores start. It stays private, as one of them may be late.
-    pub trampoline: u64,
+    pub trampoline: HostPhysical,
     pub page_table: PageTable,
     /// What `page_table` maps as data.
     pub mapped: RangeSet,
@@ -44,7 +45,8 @@ impl Layout {
     /// # Safety
     /// Call this once, with GRUB's information.
     pub unsafe fn claim(info: &mut BootInfo, config: &Config) -> Result<Self> {
-        let image = &raw const image_start as u64..&raw const image_end as u64;
+        let place = |symbol: &u8| HostPhysical::of(symbol).0;
+        let image = place(&image_start)..place(&image_end);
         log::debug!("the hypervisor's image: {image:#x?}");
         let mut ram = memory::usable(&info.memory_map);
         // The hypervisor leaves page 0 unmapped, and Linux does not use it.
@@ -88,23 +90,23 @@ impl Layout {
         unsafe { heap::grow(heap, pool) };
 
         let mut mapped = info.addresses();
-        for hole in [0, &raw const compute_stack_guard as u64, &raw const comm_stack_guard as u64] {
+        for hole in [0, place(&compute_stack_guard), place(&comm_stack_guard)] {
             mapped.remove(hole..hole + PAGE);
         }
         let mut page_table = PageTable::new(Format::Processor, heap::permanent);
-        page_table.map(image.start..&raw const text_end as u64, image.start, 0);
-        page_table.map(image.start..&raw const rodata_end as u64, image.start, NO_EXECUTE);
+        page_table.map_direct(image.start..place(&text_end), 0);
+        page_table.map_direct(image.start..place(&rodata_end), NO_EXECUTE);
         for range in mapped.iter() {
-            page_table.map(range.clone(), range.start, WRITABLE | NO_EXECUTE);
+            page_table.map_direct(range, WRITABLE | NO_EXECUTE);
         }
         let compute = ram.without(&private);
-        Ok(Self { private, comm, compute, free, trampoline: trampoline.start, page_table, mapped })
+        let trampoline = HostPhysical(trampoline.start);
+        Ok(Self { private, comm, compute, free, trampoline, page_table, mapped })
     }
 
     /// Maps a device's registers. The firmware's MTRRs make them uncached.
     pub fn map_registers(&mut self, range: &Range<u64>) {
-        let pages = pages_around(range);
-        self.page_table.map(pages.clone(), pages.start, WRITABLE | NO_EXECUTE);
+        self.page_table.map_direct(pages_around(range), WRITABLE | NO_EXECUTE);
     }
 
     /// The bytes of a module that stays private.
@@ -115,8 +117,8 @@ impl Layout {
     }
 }
 
-/// Under UEFI, GRUB may put a small module at address 0, which Rust takes for no address and Linux
-/// for no initrd. Linux also needs the little RAM that there is below 1 MiB.
+/// Under UEFI, GRUB may put a small module at address 0, which Linux takes for no initrd.
+/// Linux also needs the little RAM that there is below 1 MiB.
 ///
 /// # Safety
 /// The module and all of `free` below 4 GiB must be mapped, and otherwise unused.
@@ -125,10 +127,9 @@ unsafe fn move_up(module: &mut Module, free: &mut RangeSet) -> Result<()> {
     let place = free.take_high(length.next_multiple_of(PAGE), PAGE, MIB..LOW.end);
     let start = place.ok_or("no room for GRUB's modules: add RAM")?.start;
     log::debug!("moved module `{}` up from {:#x}", module.name, module.range.start);
-    // SAFETY: as the caller promised. The copy is no access of Rust's, so it can read address 0.
-    unsafe {
-        guest_memory::copy(module.range.start as *const u8, start as *mut u8, length as usize)
-    };
+    let [from, to] = [module.range.start, start].map(|it| HostPhysical(it).pointer::<u8>());
+    // SAFETY: as the caller promised.
+    unsafe { from.copy_to(to, length as usize) };
     module.range = start..start + length;
     Ok(())
 }

@@ -14,6 +14,7 @@ use alloc::boxed::Box;
 use core::ops::Range;
 
 use multiboot2::BootInformation;
+use postern_base::address::HostPhysical;
 use postern_config::Config;
 use postern_platform::acpi::Acpi;
 use postern_platform::memory::MIB;
@@ -33,13 +34,13 @@ use crate::vm::Vm;
 ///
 /// # Safety
 /// Call this once, with the values that GRUB left in EAX and EBX.
-unsafe fn boot(magic: u32, information: u64) -> Result<Vm> {
+unsafe fn boot(magic: u32, information: HostPhysical) -> Result<Vm> {
     log::info!("Postern {}", env!("CARGO_PKG_VERSION"));
     if magic != multiboot2::MAGIC {
         fail!("not started by multiboot2: load Postern with GRUB's `multiboot2` command");
     }
     // SAFETY: this is GRUB's information, and `read` copies what it keeps.
-    let tags = unsafe { BootInformation::load(information as *const _) };
+    let tags = unsafe { BootInformation::load(information.pointer()) };
     let tags = tags.or(Err("GRUB's boot information is malformed"))?;
     if let Some(found) = multiboot::screen(&tags) {
         // SAFETY: GRUB describes it, and the layout maps it too.
@@ -52,7 +53,7 @@ unsafe fn boot(magic: u32, information: u64) -> Result<Vm> {
 
     // SAFETY: this is GRUB's information, and nothing has been given away yet.
     let mut layout = unsafe { Layout::claim(&mut info, &config)? };
-    // SAFETY: the check passed, and the layout's table maps all memory to itself.
+    // SAFETY: the check passed, and the layout's table maps all memory.
     unsafe { cpu::start(layout.page_table.root()) };
     let bundle = bundle::check(layout.module(&info, "bundle"), &config)?;
 
@@ -81,7 +82,9 @@ unsafe fn boot(magic: u32, information: u64) -> Result<Vm> {
 
     let Devices { space: pci, nic, iommus, .. } = devices;
     let iommu_events = iommus.into_iter().map(|iommu| iommu.events).collect();
-    let machine = Machine { config, bundle, pci, nic, iommu_events, warning, compute, comm };
+    let page_table = layout.page_table.root();
+    let machine =
+        Machine { config, bundle, page_table, pci, nic, iommu_events, warning, compute, comm };
     let machine = Box::leak(Box::new(machine));
     for role in [Role::Compute, Role::Comm] {
         let vm = machine.vm(role);
@@ -90,17 +93,16 @@ unsafe fn boot(magic: u32, information: u64) -> Result<Vm> {
     }
     let mut compute = Vm::new(machine, Role::Compute);
     compute.start()?;
-    let (page_table, parked) =
-        (layout.page_table.root(), tables.processors.len().saturating_sub(2));
+    let parked = tables.processors.len().saturating_sub(2);
     // SAFETY: the layout set the page aside for good.
-    unsafe { entry::start_other_cores(machine, page_table, layout.trampoline, parked)? };
+    unsafe { entry::start_other_cores(machine, layout.trampoline, parked)? };
     Ok(compute)
 }
 
 /// # Safety
-/// The range must be mapped, must not start at 0, and must not change while the slice is used.
+/// The range must be mapped, and must not change while the slice is used.
 unsafe fn physical(range: &Range<u64>) -> &'static [u8] {
     let length = (range.end - range.start) as usize;
     // SAFETY: as the caller promised.
-    unsafe { core::slice::from_raw_parts(range.start as *const u8, length) }
+    unsafe { core::slice::from_raw_parts(HostPhysical(range.start).pointer(), length) }
 }

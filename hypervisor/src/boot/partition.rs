@@ -2,6 +2,7 @@
 
 use alloc::boxed::Box;
 
+use postern_base::address::HostPhysical;
 use postern_platform::acpi::{Acpi, Power};
 use postern_platform::loader::{CAPABILITIES, Handover, Image};
 use postern_platform::memory::RangeSet;
@@ -64,9 +65,9 @@ impl Parts<'_> {
         let Self { info, layout, devices } = self;
         let (core, ram) = (Core(devices.plan.comm_core), 0..layout.comm.end - layout.comm.start);
         let mut table = PageTable::new(Format::Processor, heap::permanent);
-        table.map(ram.clone(), layout.comm.start, USER | WRITABLE);
+        table.map(ram.clone(), HostPhysical(layout.comm.start), USER | WRITABLE);
         for registers in devices.memory(Owner::Vm(Role::Comm)).iter() {
-            table.map(registers.clone(), registers.start, USER | WRITABLE | NO_EXECUTE);
+            table.map_in_place(registers, USER | WRITABLE | NO_EXECUTE);
         }
 
         let ram = Box::leak(Box::new(RangeSet::from_iter([ram])));

@@ -6,6 +6,7 @@
 use core::arch::asm;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst, fence};
 
+use postern_base::address::HostPhysical;
 use postern_platform::iommu::FIRST_VECTOR;
 use postern_platform::plan::ApicMode;
 use postern_platform::policy::apic::MASKED;
@@ -24,6 +25,8 @@ const COMMAND: u32 = 0x830;
 /// Only an xAPIC has it.
 const DESTINATION: u32 = 0x831;
 const TIMER_VECTOR: u32 = 0x832;
+const LINT0_VECTOR: u32 = 0x835;
+const LINT1_VECTOR: u32 = 0x836;
 const ERROR_VECTOR: u32 = 0x837;
 const TIMER_INITIAL: u32 = 0x838;
 const TIMER_DIVIDER: u32 = 0x83e;
@@ -33,6 +36,7 @@ const SELF_IPI: u32 = 0x83f;
 const X2APIC_MODE: u64 = 1 << 10;
 const ENABLED: u64 = 1 << 11;
 /// In `COMMAND`.
+const NMI: u64 = 4 << 8;
 const INIT: u64 = 5 << 8;
 const STARTUP: u64 = 6 << 8;
 const SENDING: u32 = 1 << 12;
@@ -60,12 +64,17 @@ impl Core {
         }
     }
 
+    /// Raises an NMI in this core's VM.
+    pub fn raise_nmi(self) {
+        self.send(NMI);
+    }
+
     /// Starts a core that was reset, in real mode at `page`, below 1 MiB.
     ///
     /// # Safety
     /// The page must hold code that leads into the hypervisor.
-    pub unsafe fn start(self, page: u64) {
-        self.send(STARTUP | (page >> 12));
+    pub unsafe fn start(self, page: HostPhysical) {
+        self.send(STARTUP | (page.0 >> 12));
     }
 
     fn send(self, message: u64) {
@@ -87,7 +96,11 @@ pub fn enable(mode: ApicMode) {
         base.read() & X2APIC_MODE == 0
     };
     XAPIC.store(if is_xapic { address() } else { 0 }, Relaxed);
-    write(SPURIOUS, SOFTWARE_ENABLE | SPURIOUS_VECTOR);
+    // The firmware leaves a pin open to the 8259, whose vectors a guest could choose.
+    write(LINT0_VECTOR, MASKED);
+    write(LINT1_VECTOR, MASKED);
+    // Last, since only this makes QEMU forget an interrupt that the pin has raised.
+    switch(SOFTWARE_ENABLE);
 }
 
 pub fn mode() -> ApicMode {
@@ -100,9 +113,10 @@ pub fn address() -> u64 {
     unsafe { Msr::new(BASE).read() & !0xfff }
 }
 
-/// Writes the spurious vector register for a guest, and returns whether the APIC is on.
+/// Writes the spurious vector register for a guest, and returns whether the APIC is on. The vector
+/// stays Linux's usual one, so that it cannot pass for a trusted thread's exception.
 pub fn switch(value: u64) -> bool {
-    write(SPURIOUS, value & (SOFTWARE_ENABLE | SPURIOUS_VECTOR));
+    write(SPURIOUS, (value & SOFTWARE_ENABLE) | SPURIOUS_VECTOR);
     value & SOFTWARE_ENABLE != 0
 }
 
@@ -114,7 +128,7 @@ pub fn idle(ms: u64) {
     const PERIODIC: u64 = 1 << 17;
     /// 2 to 80 ms, by the timer's rate.
     const TICK: u32 = 2_000_000;
-    write(SPURIOUS, SOFTWARE_ENABLE | SPURIOUS_VECTOR);
+    switch(SOFTWARE_ENABLE);
     write(ERROR_VECTOR, MASKED);
     write(TASK_PRIORITY, 0);
     // Each class can have one interrupt in service.
@@ -145,8 +159,8 @@ pub fn reset_other_cores() {
 ///
 /// # Safety
 /// The page must hold code that leads into the hypervisor.
-pub unsafe fn start_other_cores(page: u64) {
-    write(COMMAND, TO_ALL_OTHERS | ASSERT | STARTUP | (page >> 12));
+pub unsafe fn start_other_cores(page: HostPhysical) {
+    write(COMMAND, TO_ALL_OTHERS | ASSERT | STARTUP | (page.0 >> 12));
 }
 
 /// Reads a register that an x2APIC has. In xAPIC mode, any MSR of `X2APIC` will do.
@@ -184,7 +198,7 @@ pub fn write(register: u32, value: u64) {
 /// An xAPIC has its registers in the order of the MSRs, 16 bytes apart.
 fn in_memory(register: u32) -> *mut u32 {
     assert!(X2APIC.contains(&register));
-    (XAPIC.load(Relaxed) + 16 * u64::from(register - X2APIC.start())) as *mut u32
+    HostPhysical(XAPIC.load(Relaxed) + 16 * u64::from(register - X2APIC.start())).pointer()
 }
 
 fn load(register: u32) -> u32 {

@@ -3,6 +3,7 @@
 use core::arch::asm;
 use core::arch::x86_64::{__cpuid_count, _rdrand64_step, CpuidResult};
 
+use postern_base::address::HostPhysical;
 use postern_platform::processor::{self, Feature, Leaf, MEND_RDRAND, Processor};
 use postern_platform::vmcb::{DEFAULT_PAT, efer};
 use postern_platform::{Result, errata, fail};
@@ -59,8 +60,8 @@ pub fn random() -> u64 {
 /// Readies this core to run guests, on the hypervisor's page tables.
 ///
 /// # Safety
-/// `check` must have passed, and `page_table` must map all memory to itself.
-pub unsafe fn start(page_table: u64) {
+/// `check` must have passed, and `page_table` must be as for [`set_page_table`].
+pub unsafe fn start(page_table: HostPhysical) {
     for fix in errata::fixes(THIS) {
         log::debug!("core {}: applying the fix \"{}\"", THIS.apic_id(), fix.name);
         let mut msr = Msr::new(fix.msr);
@@ -74,17 +75,28 @@ pub unsafe fn start(page_table: u64) {
     unsafe {
         // FFXSR would make XSAVE skip the XMM registers.
         Efer::write_raw(
-            (Efer::read_raw() & !efer::FFXSR) | efer::NXE | efer::SVME | automatic_ibrs,
+            (Efer::read_raw() & !efer::FFXSR) | efer::SCE | efer::NXE | efer::SVME | automatic_ibrs,
         );
         Cr4::update(|cr4| {
-            *cr4 |= Cr4Flags::OSFXSR | Cr4Flags::OSXMMEXCPT_ENABLE | Cr4Flags::OSXSAVE
+            *cr4 |= Cr4Flags::OSFXSR | Cr4Flags::OSXMMEXCPT_ENABLE | Cr4Flags::OSXSAVE;
+            cr4.set(Cr4Flags::SUPERVISOR_MODE_EXECUTION_PROTECTION, THIS.has(Feature::SMEP));
+            cr4.set(Cr4Flags::SUPERVISOR_MODE_ACCESS_PREVENTION, THIS.has(Feature::SMAP));
         });
         Msr::new(PAT).write(DEFAULT_PAT);
-        asm!("mov cr3, {}", in(reg) page_table, options(nostack));
-        Msr::new(VM_HSAVE_PA).write(host_state.as_ptr() as u64);
+        set_page_table(page_table);
+        Msr::new(VM_HSAVE_PA).write(HostPhysical::of(host_state).0);
         Msr::new(VM_CR).write(Msr::new(VM_CR).read() | REDIRECT_INIT);
         asm!("clgi", "sti", options(nostack));
     }
+}
+
+/// Also empties the host's part of the TLB.
+///
+/// # Safety
+/// The table must map all that the hypervisor uses, at its place in the direct map.
+pub unsafe fn set_page_table(root: HostPhysical) {
+    // SAFETY: as the caller promised.
+    unsafe { asm!("mov cr3, {}", in(reg) root.0, options(nostack)) };
 }
 
 /// Lets the firmware handle a pending SMI here, outside any guest. Interrupts stay pending.

@@ -3,6 +3,7 @@
 use core::arch::asm;
 use core::ops::Range;
 
+use postern_base::address::HostPhysical;
 use postern_config::Bdf;
 use postern_platform::acpi::Ecam;
 use postern_platform::memory::PAGE;
@@ -27,8 +28,8 @@ impl PciSpace {
         self.0.base + u64::from(bdf.0) * PAGE
     }
 
-    fn address(&self, bdf: Bdf, offset: u16) -> u64 {
-        self.page(bdf) + u64::from(offset) % PAGE
+    fn address(&self, bdf: Bdf, offset: u16) -> *mut u8 {
+        HostPhysical(self.page(bdf) + u64::from(offset) % PAGE).pointer()
     }
 }
 

@@ -1,16 +1,14 @@
 //! The hypervisor's own exceptions and interrupts. An exception is a bug. The rest reach only a
-//! core that runs no VM, or one that serves an SMI, and are dropped.
+//! core that runs no VM, or one that serves an SMI, and are dropped. A trusted thread runs
+//! with another table: see `ring3`.
 
 use postern_platform::iommu::FIRST_VECTOR;
+use postern_process::processor::vector::{NMI, SECURITY};
 use spin::Once;
 use x86_64::registers::control::Cr2;
 use x86_64::structures::idt::{InterruptDescriptorTable, InterruptStackFrame};
 
 use super::apic;
-
-const NMI: u8 = 2;
-/// #SX, which a redirected INIT raises.
-const SECURITY: u8 = 30;
 
 static TABLE: Once<InterruptDescriptorTable> = Once::new();
 
@@ -37,6 +35,6 @@ fn handle(frame: InterruptStackFrame, vector: u8, code: Option<u64>) {
 
 /// Apart from `handle`, whose frame must fit a parked core's stack.
 #[inline(never)]
-fn exception(vector: u8, rip: u64, code: u64) -> ! {
+pub(super) extern "sysv64" fn exception(vector: u8, rip: u64, code: u64) -> ! {
     panic!("exception {vector} at RIP {rip:#x}, error code {code:#x}, CR2 {:#x}", Cr2::read_raw())
 }

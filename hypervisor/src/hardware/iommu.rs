@@ -4,6 +4,7 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst, fence};
 
 use bitflags::bitflags;
+use postern_base::address::HostPhysical;
 use postern_config::Bdf;
 use postern_platform::iommu::{self, Command, DeviceEntry, InterruptFormat};
 use postern_platform::ivrs::Unit;
@@ -82,24 +83,24 @@ const TIME_LIMIT_MS: u64 = 2000;
 
 /// The address of an IOMMU's mapped registers.
 #[derive(Clone, Copy)]
-pub struct Registers(u64);
+pub struct Registers(HostPhysical);
 
 impl Registers {
     pub(super) fn read(self, register: u64) -> u64 {
         // SAFETY: `Iommu::new` was promised that the registers are there.
-        unsafe { ((self.0 + register) as *const u64).read_volatile() }
+        unsafe { self.0.pointer::<u64>().byte_add(register as usize).read_volatile() }
     }
 
     pub(super) fn write(self, register: u64, value: u64) {
         fence(SeqCst);
         // SAFETY: as in `read`. Every address that the IOMMU is given is of permanent memory.
-        unsafe { ((self.0 + register) as *mut u64).write_volatile(value) };
+        unsafe { self.0.pointer::<u64>().byte_add(register as usize).write_volatile(value) };
     }
 
     /// Places the command buffer or the event log.
-    pub(super) fn set_ring(self, register: u64, address: u64, entries: usize) {
+    pub(super) fn set_ring(self, register: u64, address: HostPhysical, entries: usize) {
         const LENGTH_SHIFT: u32 = 56;
-        self.write(register, address | (u64::from(entries.ilog2()) << LENGTH_SHIFT));
+        self.write(register, address.0 | (u64::from(entries.ilog2()) << LENGTH_SHIFT));
     }
 
     pub(super) fn status(self) -> Status {
@@ -120,7 +121,7 @@ impl Iommu {
     /// # Safety
     /// `unit` must be one of the machine's, with its registers mapped.
     pub unsafe fn new(unit: Unit) -> Self {
-        let registers = Registers(unit.registers);
+        let registers = Registers(HostPhysical(unit.registers));
         let features = Features::from_bits_truncate(registers.read(register::FEATURES));
         let events = EventLog::new(registers);
         Self { unit, registers, features, commands: heap::permanent(), tail: 0, events }
@@ -152,8 +153,8 @@ impl Iommu {
         let is_busy = || registers.status().intersects(Status::RUNS_COMMANDS | Status::LOGS_EVENTS);
         clock::wait_until(TIME_LIMIT_MS, || !is_busy());
         let last_page = size_of_val(table) as u64 / PAGE - 1;
-        registers.write(register::DEVICE_TABLE, table.as_ptr() as u64 | last_page);
-        registers.set_ring(register::COMMAND_BUFFER, self.commands.as_ptr() as u64, COMMANDS);
+        registers.write(register::DEVICE_TABLE, HostPhysical::of(table).0 | last_page);
+        registers.set_ring(register::COMMAND_BUFFER, HostPhysical::of(self.commands), COMMANDS);
         registers.write(register::COMMAND_HEAD, 0);
         registers.write(register::COMMAND_TAIL, 0);
         self.events.attach();
@@ -189,7 +190,7 @@ impl Iommu {
     fn execute(&mut self, command: Command) -> Result<()> {
         static DONE: AtomicU64 = AtomicU64::new(0);
         DONE.store(0, SeqCst);
-        for command in [command, iommu::completion_wait(DONE.as_ptr() as u64)] {
+        for command in [command, iommu::completion_wait(HostPhysical::of(&DONE))] {
             // SAFETY: the pointer comes from a reference. The write is volatile for the IOMMU.
             unsafe { core::ptr::write_volatile(&mut self.commands[self.tail], command) };
             self.tail = (self.tail + 1) % COMMANDS;

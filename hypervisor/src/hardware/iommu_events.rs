@@ -5,6 +5,7 @@
 
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use postern_base::address::HostPhysical;
 use postern_platform::iommu::Event;
 use spin::Mutex;
 
@@ -34,7 +35,7 @@ impl EventLog {
 
     /// Gives the IOMMU the empty log. Its logging must be off.
     pub fn attach(&self) {
-        self.registers.set_ring(register::EVENT_LOG, self.entries.as_ptr() as u64, ENTRIES);
+        self.registers.set_ring(register::EVENT_LOG, HostPhysical::of(self.entries), ENTRIES);
         self.registers.write(register::EVENT_HEAD, 0);
         self.registers.write(register::EVENT_TAIL, 0);
         self.registers.write(register::STATUS, Status::EVENT_OVERFLOW.bits());

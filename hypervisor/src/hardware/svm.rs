@@ -1,30 +1,21 @@
-//! Entering a guest (APM 15.5). It serves the VMs and trusted threads alike.
+//! Entering a guest (APM 15.5).
 //!
 //! VMRUN switches neither vector state, XCR0, PKRU and DR0 to DR3, nor what [`vmload`] loads.
-//! Whoever runs a second guest on one core must switch those.
+//! Whoever runs a trusted thread on a VM's core must switch those.
 
-use core::arch::{asm, global_asm};
+use core::arch::asm;
 
+use postern_base::address::HostPhysical;
 use postern_platform::errata::Barriers;
 use postern_platform::processor::Feature;
 use postern_platform::vmcb::{EVENT_VALID, FLUSH_ALL, FLUSH_ASID, Vmcb};
 pub use postern_process::processor::Registers;
 use spin::Once;
 
-use super::{barriers, cpu};
-
-global_asm!(
-    include_str!("svm.s"),
-    CLEAR_BUFFERS = const Barriers::CLEAR_BUFFERS.bits(),
-    FILL_RETURN_STACK = const Barriers::FILL_RETURN_STACK.bits(),
-    IBPB_AT_EXIT = const Barriers::IBPB_AT_EXIT.bits(),
-    PRED_CMD = const barriers::PRED_CMD,
-    IBPB = const barriers::IBPB,
-    options(att_syntax),
-);
+use super::cpu;
 
 unsafe extern "sysv64" {
-    fn svm_run(vmcb: *mut Vmcb, registers: *mut Registers, barriers: u32);
+    fn svm_run(vmcb: HostPhysical, registers: *mut Registers, barriers: u32);
 }
 
 /// Runs a guest until its next exit. An event whose delivery the exit cut short is set up to be
@@ -32,10 +23,10 @@ unsafe extern "sysv64" {
 /// those fields of `registers` are left alone.
 ///
 /// # Safety
-/// The VMCB must confine its guest: by its intercepts, and by nested or CPL 3 page tables.
+/// The VMCB must confine its guest: by its intercepts, and by nested page tables.
 pub unsafe fn run(vmcb: &mut Vmcb, registers: &mut Registers, barriers: Barriers) {
     // SAFETY: `svm_run` keeps the calling convention, and the guest is confined.
-    unsafe { svm_run(vmcb, registers, barriers.bits()) };
+    unsafe { svm_run(HostPhysical::of(&raw mut *vmcb), registers, barriers.bits()) };
     let control = &mut vmcb.control;
     control.tlb_control = 0;
     let interrupted = control.interrupted_event & EVENT_VALID != 0;
@@ -51,12 +42,16 @@ pub fn flush_tlb(vmcb: &mut Vmcb) {
 
 /// Loads FS, GS, TR, LDTR and the system-call MSRs from `vmcb`.
 pub fn vmload(vmcb: &Vmcb) {
-    // SAFETY: the hypervisor uses none of these, and the reference is an aligned physical address.
-    unsafe { asm!("vmload rax", in("rax") vmcb, options(nostack, readonly, preserves_flags)) };
+    // SAFETY: only a trusted thread uses these, and a VMCB is aligned.
+    unsafe {
+        asm!("vmload rax", in("rax") HostPhysical::of(vmcb).0, options(nostack, readonly, preserves_flags))
+    };
 }
 
 /// Stores in `vmcb` what `vmload` loads.
 pub fn vmsave(vmcb: &mut Vmcb) {
     // SAFETY: it writes only integers inside `vmcb`.
-    unsafe { asm!("vmsave rax", in("rax") vmcb, options(nostack, preserves_flags)) };
+    unsafe {
+        asm!("vmsave rax", in("rax") HostPhysical::of(&raw mut *vmcb).0, options(nostack, preserves_flags))
+    };
 }

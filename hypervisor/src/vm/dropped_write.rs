@@ -4,6 +4,7 @@
 //! second nested page table in which the address leads to a page of RAM that nothing reads. A
 //! hostile kernel that drags the step out gains only that page.
 
+use postern_base::address::HostPhysical;
 use postern_platform::limiter::Limiter;
 use postern_platform::memory::RangeSet;
 use postern_platform::vmcb::{EVENT_VALID, exit};
@@ -21,7 +22,7 @@ const STEP_ENDS: [u64; 3] = [exit::DEBUG, exit::INTERRUPT, exit::NMI];
 pub struct DroppedWrites {
     pub addresses: RangeSet,
     /// The VM's nested page table, with RAM at `addresses`.
-    pub page_table: u64,
+    pub page_table: HostPhysical,
 }
 
 impl Vm {
@@ -56,7 +57,7 @@ impl Vm {
     }
 
     /// Returns the page table that was in use.
-    fn set_step(&mut self, page_table: u64, is_stepping: bool) -> u64 {
+    fn set_step(&mut self, page_table: HostPhysical, is_stepping: bool) -> HostPhysical {
         STEP_ENDS.into_iter().for_each(|code| self.vmcb.set_intercept(code, is_stepping));
         svm::flush_tlb(self.vmcb);
         core::mem::replace(&mut self.vmcb.control.nested_cr3, page_table)

@@ -14,6 +14,7 @@ mod switches;
 use alloc::{format, string::String};
 
 use postern_abi::counter::Counter;
+use postern_base::address::{GuestPhysical, HostPhysical};
 use postern_base::{counters, window::Window};
 use postern_platform::console::Console;
 use postern_platform::loader::{self, Report};
@@ -36,7 +37,7 @@ use crate::{heap, hypercall, trusted};
 pub struct Description {
     pub core: Core,
     pub memory: GuestMemory,
-    pub nested_page_table: u64,
+    pub nested_page_table: HostPhysical,
     pub dropped_writes: Option<DroppedWrites>,
     pub ports: policy::port::Table,
     pub pci: policy::pci::View,
@@ -93,7 +94,8 @@ impl Vm {
             fail!("the {role} cannot start: {}", self.fault());
         }
         self.vmcb.skip_instruction(3);
-        let report = self.description.memory.check(self.registers.rdi, size_of::<Report>());
+        let report =
+            self.description.memory.check(GuestPhysical(self.registers.rdi), size_of::<Report>());
         self.report = <dyn Window>::get(&report.ok_or("a loader's report is out of bounds")?, 0);
         match String::from_utf8_lossy(&self.report.error).trim_end_matches('\0') {
             "" => Ok(()),
@@ -138,11 +140,13 @@ impl Vm {
             memory.ranges().for_each(|(_, range)| range.clear());
         }
         for (address, bytes) in &image.contents {
-            let written = memory.check(*address, bytes.len()).and_then(|to| to.write(0, bytes));
+            let written = memory
+                .check(GuestPhysical(*address), bytes.len())
+                .and_then(|to| to.write(0, bytes));
             written.expect("the image was planned inside the VM's RAM");
         }
-        let (ports, msrs) = (self.port_bitmap.as_ptr() as u64, self.msr_bitmap.as_ptr() as u64);
-        self.vmcb.set_up_vm(self.role, ports, msrs, *nested_page_table);
+        let (ports, msrs) = (HostPhysical::of(self.port_bitmap), HostPhysical::of(self.msr_bitmap));
+        self.vmcb.set_up_vm(self.role, [ports, msrs, *nested_page_table]);
         (self.vmcb.state.cr3, self.vmcb.state.rip) = (image.base, image.base + loader::ENTRY);
         self.registers =
             Registers { rdi: *handover, rsi: is_restart.into(), ..Registers::default() };

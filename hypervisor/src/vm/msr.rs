@@ -1,5 +1,6 @@
 //! Carries out the MSR policy for the accesses that exit.
 
+use postern_platform::Role;
 use postern_platform::plan::ApicMode;
 use postern_platform::policy::apic::{self, Ipi};
 use postern_platform::policy::msr::{self, Access};
@@ -61,7 +62,8 @@ impl Vm {
                 Ipi::Refused => log::warn!("{}: refused to send IPI {value:#x}", self.role),
             },
             Access::ApicSwitch => {
-                self.vmcb.set_intercept(exit::HLT, !hardware::apic::switch(value))
+                let is_off = !hardware::apic::switch(value);
+                self.vmcb.set_intercept(exit::HLT, is_off && self.role == Role::Comm)
             }
             Access::LocalVector(writable) => {
                 hardware::apic::write(number, apic::local_vector(value, writable)?)

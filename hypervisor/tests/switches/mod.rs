@@ -3,6 +3,7 @@
 //! A guest can turn one guard off, and a forbidden access to memory raises #GP instead of stopping
 //! the VM. The guards themselves are the release's.
 
+use postern_base::address::HostPhysical;
 use postern_platform::Role;
 use postern_platform::memory::LOW;
 use postern_platform::page_table::{Format, PageTable, USER, WRITABLE};
@@ -62,8 +63,8 @@ fn switch(vm: &mut Vm, guard: u64, first: usize, last: usize) {
     svm::flush_tlb(vm.vmcb);
     let control = &mut vm.vmcb.control;
     control.nested_cr3 = vm.description.nested_page_table;
-    control.msr_bitmap = vm.msr_bitmap.as_ptr() as u64;
-    control.port_bitmap = vm.port_bitmap.as_ptr() as u64;
+    control.msr_bitmap = HostPhysical::of(vm.msr_bitmap);
+    control.port_bitmap = HostPhysical::of(vm.port_bitmap);
     let is_xapic = apic::mode() == ApicMode::Xapic && msr::X2APIC.contains(&(first as u32));
     *OPEN_REGISTER[vm.role as usize].lock() = (guard == MSR && is_xapic).then_some(first as u32);
     match guard {
@@ -76,7 +77,7 @@ fn switch(vm: &mut Vm, guard: u64, first: usize, last: usize) {
                     USER | WRITABLE,
                 );
             }
-            table.map(LOW, 0, USER | WRITABLE);
+            table.map_in_place(LOW, USER | WRITABLE);
             control.nested_cr3 = table.root();
         }
         MSR if !is_xapic => {
@@ -95,9 +96,9 @@ fn switch(vm: &mut Vm, guard: u64, first: usize, last: usize) {
     }
 }
 
-fn copy_without(role: Role, bitmap: &[u8], bits: impl Iterator<Item = usize>) -> u64 {
+fn copy_without(role: Role, bitmap: &[u8], bits: impl Iterator<Item = usize>) -> HostPhysical {
     let copy = &mut COPIES[role as usize].lock().0;
     copy[..bitmap.len()].copy_from_slice(bitmap);
     bits.for_each(|bit| copy[bit / 8] &= !(1 << (bit % 8)));
-    copy.as_ptr() as u64
+    HostPhysical::of(copy)
 }

@@ -38,8 +38,13 @@ pub fn ipi(command: u64, apic_id: u8) -> Ipi {
 }
 
 /// The entry to write when a guest asks for `value` in a local vector table register that has the
-/// `writable` bits. SMI and INIT are refused. Other bits are dropped, as they would fault the
-/// hypervisor's own write.
+/// `writable` bits. SMI and INIT are refused. ExtINT is masked, since the 8259's vectors ignore the
+/// task priority and could pass for a trusted thread's exceptions. Other bits are dropped, as they
+/// would fault the hypervisor's own write.
 pub fn local_vector(value: u64, writable: u64) -> Option<u64> {
-    matches!(message_type(value), FIXED | NMI | EXTERNAL).then_some(value & writable)
+    match message_type(value) {
+        FIXED | NMI => Some(value & writable),
+        EXTERNAL => Some(MASKED),
+        _ => None,
+    }
 }

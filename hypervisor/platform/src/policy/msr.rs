@@ -8,6 +8,7 @@
 
 use core::ops::RangeInclusive;
 
+use super::apic::MASKED;
 use crate::Role;
 use crate::plan::ApicMode;
 use crate::vmcb::{CR0_PAGING, efer};
@@ -34,7 +35,7 @@ pub enum Access {
     /// Reads cause no exit; writes of these bits go through [`super::apic::local_vector`].
     LocalVector(u64),
     /// The spurious vector register. Reads cause no exit; a write tells whether the APIC is on.
-    /// While it is off nothing can end a HLT, so that stops the VM. A panic of Linux ends there.
+    /// While it is off nothing can end a HLT, so that stops the comm VM. A panic of Linux ends there.
     ApicSwitch,
 }
 
@@ -64,11 +65,13 @@ const BOTH: &[Row] = &[
     (0x802..=0x803, ReadOnly),                    // x2APIC: ID, version
     (0x808..=0x80b, Pass),                        // priorities, end of interrupt
     (0x80d..=0x80d, ReadOnly),                    // logical ID
+    (0x80f..=0x80f, ApicSwitch),
     (0x810..=0x827, ReadOnly),                    // in service, trigger mode, requested
     (0x828..=0x828, Pass),                        // error status
     (0x830..=0x830, InterruptCommand),
     (0x832..=0x832, LocalVector(0x3_00ff)),       // timer
     (0x833..=0x834, Frozen),                      // thermal sensor, performance counters
+    (0x835..=0x835, Constant(MASKED)),            // LINT0, the 8259's pin
     (0x837..=0x837, LocalVector(0x1_00ff)),       // error
     (0x838..=0x839, Pass),                        // timer counts
     (0x83e..=0x83f, Pass),                        // timer divider, self-IPI
@@ -92,9 +95,9 @@ const BOTH: &[Row] = &[
     (0xc001_10e3..=0xc001_10e3, Frozen),
 ];
 
-/// The LINT0 and LINT1 pins are wired to the compute VM's chipset, so only it may listen.
-const COMPUTE: &[Row] = &[(0x835..=0x836, LocalVector(0x1_87ff)), (0x80f..=0x80f, Pass)];
-const COMM: &[Row] = &[(0x835..=0x836, Constant(super::apic::MASKED)), (0x80f..=0x80f, ApicSwitch)];
+/// The LINT1 pin carries the NMIs of the compute VM's chipset, so only it may listen.
+const COMPUTE: &[Row] = &[(0x836..=0x836, LocalVector(0x1_87ff))];
+const COMM: &[Row] = &[(0x836..=0x836, Constant(MASKED))];
 
 fn rows(role: Role) -> impl Iterator<Item = &'static Row> {
     BOTH.iter().chain(match role {

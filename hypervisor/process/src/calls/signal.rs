@@ -7,7 +7,7 @@ use crate::signal_frame::{Trap, UserContext};
 use postern_abi::lane::Op;
 
 const SIGNALS: usize = 64;
-const INT3: u8 = 0xcc;
+
 const DEFAULT: u64 = 0;
 const IGNORE: u64 = 1;
 const CATCH: u64 = 2;
@@ -243,15 +243,10 @@ impl Thread {
     /// Turns an exception other than a page fault into its signal.
     pub async fn exception(&self, vector: u8, error_code: u32) {
         let rip = self.context.borrow().registers.rip;
-        let is_breakpoint = self.memory().fetch(rip) == Ok([INT3]);
         let (signal, code, address) = match vector {
             0 => (SIGFPE, FPE_INTDIV, rip),
             1 => (SIGTRAP, TRAP_TRACE, rip),
-            // With no descriptor table, INT3 may exit as #GP. Linux reports it as done.
-            3 | 13 if is_breakpoint => {
-                self.context.borrow_mut().registers.rip += 1;
-                (SIGTRAP, SI_KERNEL, 0)
-            }
+            3 => (SIGTRAP, SI_KERNEL, 0),
             6 => (SIGILL, ILL_ILLOPN, rip),
             12 => (SIGBUS, SI_KERNEL, 0),
             16 | 19 => (SIGFPE, FPE_FLTUNK, rip),

@@ -25,12 +25,9 @@ impl Memory {
         Ok(())
     }
 
-    fn read_as(&self, address: u64, access: Access, into: &mut [u8]) -> Result<()> {
-        self.read_with((address, into.len()), access, |at, part| copy(after_mut(into, at), part))
-    }
-
     pub fn read(&self, address: u64, into: &mut [u8]) -> Result<()> {
-        self.read_as(address, Access::Read, into)
+        let range = (address, into.len());
+        self.read_with(range, Access::Read, |at, part| copy(after_mut(into, at), part))
     }
 
     pub fn write(&mut self, address: u64, from: &[u8]) -> Result<()> {
@@ -55,12 +52,6 @@ impl Memory {
     /// As [`Self::put`]; nothing for a null pointer.
     pub fn put_optional(&mut self, at: u64, value: &(impl IntoBytes + Immutable)) -> Result<()> {
         if at == 0 { Ok(()) } else { self.put(at, value) }
-    }
-
-    /// Bytes of code.
-    pub fn fetch<const N: usize>(&self, address: u64) -> Result<[u8; N]> {
-        let mut code = [0; N];
-        self.read_as(address, Access::Execute, &mut code).map(|()| code)
     }
 
     /// Appends a string and its NUL to `into`, which may grow to `limit` bytes.

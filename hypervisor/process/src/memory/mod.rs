@@ -11,8 +11,9 @@ pub use shared::Shared;
 
 use crate::heap;
 use crate::prelude::*;
-use crate::processor::Processor;
+use crate::processor::{Context, Exit, Processor};
 use alloc::collections::{BTreeMap, BTreeSet, LinkedList};
+use postern_base::address::GuestPhysical;
 use postern_base::frame::{Frame, PAGE_SIZE};
 use tables::Tables;
 
@@ -38,8 +39,8 @@ pub enum Backing {
     Guest {
         is_writable: bool,
     },
-    /// The compute VM's page at this guest-physical address, from which the vDSO reads the time.
-    Clock(u64),
+    /// The compute VM's page from which the vDSO reads the time.
+    Clock(GuestPhysical),
 }
 
 #[derive(Clone)]
@@ -118,13 +119,13 @@ fn drain<T>(map: &mut BTreeMap<u64, T>, range: Range<u64>) -> impl Iterator<Item
 impl Memory {
     pub fn new(processor: &'static dyn Processor) -> Result<Self> {
         let (regions, pages, layout, borrowed, wanted, unused) = Default::default();
-        let tables = Tables::new()?;
+        let tables = Tables::new(processor)?;
         Ok(Self { regions, pages, tables, layout, processor, borrowed, wanted, unused })
     }
 
-    /// See [`Tables::enter`].
-    pub fn enter(&mut self) -> (u64, bool) {
-        self.tables.enter()
+    /// Runs a thread in this address space.
+    pub fn run(&mut self, context: &mut Context) -> Exit {
+        self.tables.run(context)
     }
 
     /// Must follow when pages that this process may have mapped are freed by another.

@@ -1,12 +1,12 @@
 //! Finds or makes the page behind an address, for the processor and for the hypervisor alike.
 
-use super::tables::physical;
 use super::twin::FILE_AROUND;
 use super::{Backing, Memory, PAGE, Region};
 use crate::prelude::*;
+use postern_base::address::{HostPhysical, Virtual};
 use postern_base::frame::{PAGE_SIZE, Page};
 
-/// A fault costs an exit, so it also maps the neighbours that exist within this aligned span...
+/// A fault is slow, so it also maps the neighbours that exist within this aligned span...
 const MAP_AROUND: u64 = 128 * PAGE;
 /// ...and, where the process is writing, makes new ones within this one.
 const WRITE_AROUND: u64 = 8 * PAGE;
@@ -167,7 +167,11 @@ impl Memory {
             let mappings = around(page, FILE_AROUND, &extent).filter_map(|page| {
                 let offset = page.wrapping_sub(region.origin);
                 let frame = pages.next_page(offset).filter(|it| *it == offset)?;
-                Some((page, pages.read(frame, physical).ok()?, region.protection))
+                Some((
+                    Virtual(page),
+                    pages.read(frame, |it| HostPhysical::of(it)).ok()?,
+                    region.protection,
+                ))
             });
             return self.tables.map(page, mappings).or(Err(Fault::NoMemory));
         }
@@ -179,7 +183,7 @@ impl Memory {
             }
             let mappings = around(page, FILE_AROUND, &extent).filter_map(|page| {
                 let (found, protection) = region.guest_page(self.processor, page).ok()?;
-                Some((page, found.address, protection))
+                Some((Virtual(page), found.address, protection))
             });
             return self.tables.map(page, mappings).or(Err(Fault::NoMemory));
         }
@@ -198,13 +202,12 @@ impl Memory {
         let pages = &self.pages;
         let mappings = around(page, MAP_AROUND, &extent).filter_map(|page| {
             let read_only = region.protection & !PROT_WRITE;
-            Some(match pages.get(&page) {
-                Some(own) if Rc::strong_count(own) == 1 => {
-                    (page, physical(&own.0), region.protection)
-                }
-                Some(inherited) => (page, physical(&inherited.0), read_only),
-                None => (page, physical(region.original(page).ok()?), read_only),
-            })
+            let (bytes, protection) = match pages.get(&page) {
+                Some(own) if Rc::strong_count(own) == 1 => (own.0.as_slice(), region.protection),
+                Some(inherited) => (inherited.0.as_slice(), read_only),
+                None => (region.original(page).ok()?, read_only),
+            };
+            Some((Virtual(page), HostPhysical::of(bytes), protection))
         });
         self.tables.map(page, mappings).or(Err(Fault::NoMemory))
     }

@@ -7,6 +7,7 @@
 use super::{Backing, Fault, Memory, PAGE, Region};
 use crate::prelude::*;
 use crate::processor::{GuestPage, Processor};
+use postern_base::address::{GuestPhysical, Virtual};
 
 /// Linux maps this aligned span of a file at each fault, and so does the hypervisor.
 pub const FILE_AROUND: u64 = 16 * PAGE;
@@ -25,9 +26,9 @@ type Lookup = Result<(GuestPage, u32), Fault>;
 
 /// The twin's page at `address`, and what is left of `protection` there. Like the processor, this
 /// marks the entry, or Linux might drop a page that has been written.
-fn walk(processor: &dyn Processor, address: u64, mut protection: u32) -> Lookup {
+fn walk(processor: &dyn Processor, Virtual(address): Virtual, mut protection: u32) -> Lookup {
     let ram = |frame| {
-        let page = processor.guest_page(frame & FRAME);
+        let page = processor.guest_page(GuestPhysical(frame & FRAME));
         page.ok_or_else(|| forged("a page that is not the compute VM's")).or(Err(Fault::PastEnd))
     };
     let (mut entry, levels) = processor.twin_tables();
@@ -61,7 +62,7 @@ impl Region {
         if let Backing::Clock(address) = self.backing {
             return Ok((processor.guest_page(address).ok_or(Fault::PastEnd)?, PROT_READ));
         }
-        walk(processor, page.wrapping_sub(self.origin), self.protection)
+        walk(processor, Virtual(page.wrapping_sub(self.origin)), self.protection)
     }
 }
 

@@ -3,6 +3,7 @@
 use crate::handlers::*;
 use crate::*;
 use postern_abi::lane::{DATA_OFFSET, Start};
+use postern_base::address::GuestPhysical;
 
 const END: u64 = (1 << 47) - PAGE;
 const PARENT_ID: u64 = DATA + 64;
@@ -151,7 +152,7 @@ fn the_clock_page_can_only_be_read_and_the_vdso_only_run() {
     const AT_SYSINFO_EHDR: u64 = 33;
     let machine = machine();
     assert_eq!(auxiliary(&machine.plain(), AT_SYSINFO_EHDR), None);
-    machine.system().set_clock_page(0);
+    machine.system().set_clock_page(GuestPhysical(0));
     let thread = machine.plain();
     let vdso = auxiliary(&thread, AT_SYSINFO_EHDR).unwrap();
     assert!(

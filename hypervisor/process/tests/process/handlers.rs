@@ -225,15 +225,9 @@ fn a_waits_own_mask_holds_only_for_the_signal_that_interrupts_it() {
 
 #[test]
 fn an_exception_is_its_signal_and_kills_if_that_is_blocked() {
-    const INT3: u8 = 0xcc;
-    const NOP: u8 = 0x90;
-    for (code, vector, signal, skipped) in
-        [(NOP, 6, SIGILL, 0), (NOP, 13, SIGSEGV, 0), (INT3, 13, SIGTRAP, 1), (NOP, 0, SIGFPE, 0)]
-    {
+    for (vector, signal) in [(6, SIGILL), (13, SIGSEGV), (3, SIGTRAP), (0, SIGFPE)] {
         let machine = machine();
         let thread = machine.plain();
-        thread.call(__NR_mprotect, &[STACK, 1, READ_WRITE | u64::from(PROT_EXEC)], &[]);
-        thread.put(STACK, &code);
         set_action(&thread, signal, HANDLER, 0);
         let raise = || {
             thread.change(|it| it.registers.rip = STACK);
@@ -241,10 +235,7 @@ fn an_exception_is_its_signal_and_kills_if_that_is_blocked() {
         };
         settle(&thread, raise());
         let registers = thread.registers();
-        assert_eq!(
-            [registers.rdi, thread.get(registers.rdx + 168)],
-            [signal.into(), STACK + skipped]
-        );
+        assert_eq!([registers.rdi, thread.get(registers.rdx + 168)], [signal.into(), STACK]);
         assert_eq!(raise().asks(Op::Die).args[0], signal.into());
     }
 }
