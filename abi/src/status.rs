@@ -4,7 +4,6 @@
 //! counts, and the comm VM's last `Hypercall::LinkReport`.
 
 use super::macros::{numbered, plain};
-use core::mem::size_of;
 
 /// `socket(ring::FAMILY, SOCKET_KIND, topic)` in the compute VM, as root: each `read` returns the
 /// topic's next record, or nothing if there is none yet.

@@ -1,7 +1,8 @@
 //! The log on COM1. No text can forge a line or steer a terminal: control characters are escaped.
 //! No guest can fill it: every kind of line is rate-limited.
 
-use core::fmt::{self, Arguments, Write};
+use alloc::string::ToString;
+use core::fmt::Arguments;
 
 use log::{LevelFilter, Log, Metadata, Record};
 use postern_platform::{limiter::Limiter, text::each_char};
@@ -67,8 +68,10 @@ pub fn start() {
 pub fn comm_console(line: &[u8]) {
     static LIMIT: Mutex<Limiter> = Mutex::new(Limiter::new(1000, 100));
     if admit(&mut LIMIT.lock()) {
+        // Quotes can do no harm, and read better as they are.
+        let text = line.escape_ascii().to_string().replace("\\'", "'").replace("\\\"", "\"");
         let _line = LINE.lock();
-        write_line(format_args!("comm: {}", Ascii(line)));
+        write_line(format_args!("comm: {text}"));
     }
 }
 
@@ -85,16 +88,4 @@ fn write_line(text: Arguments) {
         false => character.encode_utf8(&mut [0; 4]).bytes().for_each(serial::send),
     });
     b"\r\n".iter().copied().for_each(serial::send);
-}
-
-/// Like `escape_ascii`, but leaves quotes alone.
-struct Ascii<'a>(&'a [u8]);
-
-impl fmt::Display for Ascii<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.iter().try_for_each(|&byte| match byte {
-            b'\'' | b'"' => f.write_char(byte.into()),
-            _ => byte.escape_ascii().fmt(f),
-        })
-    }
 }

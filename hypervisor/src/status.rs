@@ -67,11 +67,8 @@ fn summary() -> Summary {
 fn cap_from(vm: &Vm, from: u64) -> Option<Cap> {
     (0..).zip(&vm.machine.config.trust).skip(from as usize).find_map(|(program, line)| {
         let trust = vm.trusted?.trust(&line.path)?;
-        Some(Cap {
-            program,
-            limit: trust.policy.send_limit()?.0,
-            used: RELAY.lock().charged(trust),
-        })
+        let (limit, _) = trust.policy.send_limit()?;
+        Some(Cap { program, limit, used: RELAY.lock().charged(trust) })
     })
 }
 

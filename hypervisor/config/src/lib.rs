@@ -20,9 +20,9 @@ pub use values::Bdf;
 
 use alloc::{string::String, vec::Vec};
 use core::fmt;
-use log::LevelFilter;
+use log::{Level, LevelFilter};
 use postern_abi::hypercall::MAX_PROGRAM_PATH;
-use values::{GIB, MIB};
+use values::{GIB, Limits, MIB};
 
 /// The longest command line, in bytes. It also bounds the number of programs and rules.
 pub const MAX_LINE: usize = 16 * 1024;
@@ -31,6 +31,11 @@ const MAX_QUOTED: usize = 400;
 
 /// What should have stood in place of a bad word.
 type Expected = &'static str;
+
+const OPTIONS: &str = "trust=, bundle=, nic=, hide=, peer_dma=, comm_mem=, trusted_mem= or log=";
+const LEVELS: &str = "error, warn, info, debug or trace";
+const COMM_MEMORY: Limits = (32 * MIB..=2 * GIB, "a size from 32M to 2G, in steps of 2M");
+const TRUSTED_MEMORY: Limits = (4 * MIB..=64 * GIB, "a size from 4M to 64G, in steps of 2M");
 
 /// Everything that the command line chooses.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -115,33 +120,15 @@ impl Config {
     fn set(&mut self, name: &str, value: &str) -> Result<(), Expected> {
         match name {
             "trust" => self.add_trust(value)?,
-            "bundle" => {
-                self.bundle_digest = Some(values::digest(value).ok_or("sha256: and 64 hex digits")?)
-            }
+            "bundle" => self.bundle_digest = Some(values::digest(value)?),
             "nic" => self.nic = Some(value.parse()?),
             "hide" => self.hide.push(value.parse()?),
-            "peer_dma" if matches!(value, "accept" | "refuse") => {
-                self.accepts_peer_dma = value == "accept"
-            }
-            "peer_dma" => return Err("accept or refuse"),
-            "comm_mem" => {
-                self.comm_memory = values::size(value, 32 * MIB..=2 * GIB)
-                    .ok_or("a size from 32M to 2G, in steps of 2M")?
-            }
-            "trusted_mem" => {
-                self.trusted_memory = values::size(value, 4 * MIB..=64 * GIB)
-                    .ok_or("a size from 4M to 64G, in steps of 2M")?
-            }
-            "log" => {
-                let level: log::Level =
-                    value.parse().or(Err("error, warn, info, debug or trace"))?;
-                self.log = level.to_level_filter();
-            }
-            _ => {
-                return Err(
-                    "trust=, bundle=, nic=, hide=, peer_dma=, comm_mem=, trusted_mem= or log=",
-                );
-            }
+            "peer_dma" if !matches!(value, "accept" | "refuse") => return Err("accept or refuse"),
+            "peer_dma" => self.accepts_peer_dma = value == "accept",
+            "comm_mem" => self.comm_memory = values::memory(value, COMM_MEMORY)?,
+            "trusted_mem" => self.trusted_memory = values::memory(value, TRUSTED_MEMORY)?,
+            "log" => self.log = value.parse::<Level>().or(Err(LEVELS))?.to_level_filter(),
+            _ => return Err(OPTIONS),
         }
         if self.nic.is_some_and(|nic| self.hide.contains(&nic)) {
             return Err("different functions in nic= and hide=");

@@ -1,7 +1,7 @@
 //! What the rules of one program allow together (G5). All but `send:` only ever allow.
 
 use crate::Expected;
-use crate::rule::Rule;
+use crate::rule::{Host, Ports, Rule};
 use alloc::{string::String, vec::Vec};
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use core::{fmt, str::FromStr};
@@ -81,9 +81,8 @@ impl Policy {
 
     /// Whether a host rule allows this port at the addresses of `name`.
     pub fn allows_host(&self, name: &str, port: Option<u16>) -> bool {
-        self.rules.iter().any(
-            |rule| matches!(rule, Rule::Host(host, ports) if host.matches(name) && ports.contains(port)),
-        )
+        let allows = |host: &Host, ports: &Ports| host.matches(name) && ports.contains(port);
+        self.rules.iter().any(|rule| matches!(rule, Rule::Host(host, ports) if allows(host, ports)))
     }
 
     /// Whether the program may listen on `port`. Port 0, the kernel's choice, needs `listen:any`.
@@ -96,11 +95,8 @@ impl Policy {
     /// smallest `send:`.
     pub fn send_limit(&self) -> Option<(u64, &str)> {
         let limit = |rule: &Rule| if let Rule::Send(bytes) = rule { Some(*bytes) } else { None };
-        self.rules
-            .iter()
-            .zip(&self.words)
-            .filter_map(|(it, word)| Some((limit(it)?, &**word)))
-            .min()
+        let rules = self.rules.iter().zip(&self.words);
+        rules.filter_map(|(rule, word)| Some((limit(rule)?, word.as_str()))).min()
     }
 }
 

@@ -1,6 +1,6 @@
 //! One rule, as a person types it. `docs/rules.md` is the reference.
 
-use crate::{Expected, values::number};
+use crate::{Expected, values::number, values::size};
 use alloc::string::String;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use core::{ops::RangeInclusive, str::FromStr};
@@ -10,8 +10,6 @@ const ANY_PORT: Ports = Ports(0..=u16::MAX);
 /// The limits of DNS on a name, written with dots, and on each of its labels.
 const MAX_NAME: usize = 253;
 const MAX_LABEL: usize = 63;
-/// The units of a size. The last matches any text.
-const UNITS: [(&str, u64); 4] = [("G", 1 << 30), ("M", 1 << 20), ("K", 1 << 10), ("", 1)];
 
 /// One word of a program's policy.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,11 +50,10 @@ impl FromStr for Rule {
 
     fn from_str(text: &str) -> Result<Self, Expected> {
         let (subject, value) = text.rsplit_once(':').unwrap_or((text, ""));
-        let is_keyword = |word: &&str| subject.eq_ignore_ascii_case(word);
+        let is_url = text.contains("://");
+        let is_keyword = ["dns", "send", "listen", "any"].contains(&&*subject.to_ascii_lowercase());
         match subject {
-            _ if text.contains("://") => {
-                Err("a host and a port, such as example.org:443, not a URL")
-            }
+            _ if is_url => Err("a host and a port, such as example.org:443, not a URL"),
             "dns" if text == subject => Ok(Self::Dns),
             "dns" => Err("dns alone, with no port"),
             "send" => size(value).map(Self::Send).ok_or("a size such as send:500K, 10M or 2G"),
@@ -64,9 +61,7 @@ impl FromStr for Rule {
             "any" => Ok(Self::Peer(None, Ports::parse(value)?)),
             "*" => Err("any:PORT for every address, or *.DOMAIN:PORT"),
             "localhost" => Err("127.0.0.1:PORT, which is the comm VM's loopback"),
-            _ if ["dns", "send", "listen", "any"].iter().any(is_keyword) => {
-                Err("dns, send, listen and any in lower case")
-            }
+            _ if is_keyword => Err("dns, send, listen and any in lower case"),
             _ if text == subject => {
                 Err("each rule but dns to end with a port, such as example.org:443 or listen:80")
             }
@@ -85,13 +80,6 @@ impl FromStr for Rule {
 fn is_address(text: &str) -> bool {
     let last_label = text.trim_end_matches('.').rsplit('.').next().unwrap_or(text);
     text.contains([':', '/', '[']) || last_label.starts_with(|it: char| it.is_ascii_digit())
-}
-
-fn size(text: &str) -> Option<u64> {
-    let text = text.to_ascii_uppercase();
-    let (count, unit) =
-        UNITS.iter().find_map(|(name, unit)| Some((text.strip_suffix(name)?, unit)))?;
-    number::<u64>(count, 10)?.checked_mul(*unit)
 }
 
 /// Whether `name` is a host name in lower case, with no final dot.

@@ -1,11 +1,17 @@
 //! The simple values of options: numbers, sizes, digests and PCI addresses.
 
 use crate::Expected;
+use alloc::vec::Vec;
 use core::{fmt, ops::RangeInclusive, str::FromStr};
 
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
 const LARGE_PAGE: u64 = 2 * MIB;
+/// The units of a size. The last matches any text.
+const UNITS: [(&str, u64); 4] = [("G", GIB), ("M", MIB), ("K", 1 << 10), ("", 1)];
+
+/// The sizes that an option allows, and how an error puts them.
+pub type Limits = (RangeInclusive<u64>, Expected);
 
 /// A PCI function in segment 0: bus in bits 15:8, device in 7:3, function in 2:0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,21 +49,23 @@ pub fn number<T: TryFrom<u64>>(text: &str, radix: u32) -> Option<T> {
     u64::from_str_radix(text, radix).ok().filter(|_| !text.starts_with('+'))?.try_into().ok()
 }
 
+/// A number of bytes, with a unit or without.
+pub fn size(text: &str) -> Option<u64> {
+    let text = text.to_ascii_uppercase();
+    let (count, unit) = UNITS.iter().find_map(|it| Some((text.strip_suffix(it.0)?, it.1)))?;
+    number::<u64>(count, 10)?.checked_mul(unit)
+}
+
 /// Whole large pages, given in `M` or `G`.
-pub fn size(text: &str, limits: RangeInclusive<u64>) -> Option<u64> {
-    let unit = if text.ends_with(['G', 'g']) { GIB } else { MIB };
-    let count: u64 = number(text.strip_suffix(['M', 'm', 'G', 'g'])?, 10)?;
-    count.checked_mul(unit).filter(|size| limits.contains(size) && size % LARGE_PAGE == 0)
+pub fn memory(text: &str, (sizes, expected): Limits) -> Result<u64, Expected> {
+    let size = size(text).filter(|_| text.ends_with(['M', 'm', 'G', 'g']));
+    size.filter(|size| sizes.contains(size) && size % LARGE_PAGE == 0).ok_or(expected)
 }
 
 /// `sha256:HEX`.
-pub fn digest(text: &str) -> Option<[u8; 32]> {
-    let mut digest = [0; 32];
-    let mut rest = text.strip_prefix("sha256:")?;
-    for byte in &mut digest {
-        let (pair, after) = rest.split_at_checked(2)?;
-        *byte = number(pair, 16)?;
-        rest = after;
-    }
-    rest.is_empty().then_some(digest)
+pub fn digest(text: &str) -> Result<[u8; 32], Expected> {
+    let hex = text.strip_prefix("sha256:").unwrap_or_default();
+    let bytes = (0..hex.len()).step_by(2).map(|at| number(hex.get(at..at + 2)?, 16));
+    let bytes: Option<Vec<u8>> = bytes.collect();
+    bytes.unwrap_or_default().try_into().or(Err("sha256: and 64 hex digits"))
 }

@@ -13,6 +13,7 @@ pub fn split(line: &str) -> Result<Vec<String>, Error> {
     let mut words = Vec::new();
     let mut word = String::new();
     let mut quoted = false;
+    let is_blank = |it: char| it.is_whitespace() || it == BYTE_ORDER_MARK;
     let mut characters = line.chars().chain([' ']).peekable();
     while let Some(character) = characters.next() {
         match character {
@@ -30,8 +31,4 @@ pub fn split(line: &str) -> Result<Vec<String>, Error> {
     }
     words.retain(|word| !word.is_empty());
     Ok(words)
-}
-
-fn is_blank(character: char) -> bool {
-    character.is_whitespace() || character == BYTE_ORDER_MARK
 }

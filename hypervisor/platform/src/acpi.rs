@@ -2,12 +2,7 @@
 //!
 //! The tables are trusted, since they are read before any guest runs, but may be malformed.
 
-use alloc::vec::Vec;
-use core::ops::Range;
-
-use crate::bytes::{get, records};
-use crate::memory::MIB;
-use crate::{Result, fail};
+use crate::prelude::*;
 
 /// The size of a table's header, and the offset of the length in it.
 pub const HEADER: usize = 36;

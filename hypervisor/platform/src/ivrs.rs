@@ -2,10 +2,7 @@
 //!
 //! A device ID is a PCI bus, device and function, as a request carries it to the IOMMU.
 
-use alloc::vec::Vec;
-use core::ops::{Range, RangeInclusive};
-
-use crate::bytes::{get, records};
+use crate::prelude::*;
 
 const BLOCKS: usize = 48;
 
@@ -120,24 +117,21 @@ impl Ivrs {
         let mut open_range = None;
         for entry in records(entries, entry_length)? {
             let (id, flags) = (get(entry, entry::ID)?, get(entry, entry::FLAGS)?);
+            let source = get(entry, entry::SOURCE_ID);
             match entry[0] {
                 entry::ALL => self.served.push((0..=u16::MAX, None)),
                 entry::ONE | entry::EXTENDED => self.served.push((id..=id, None)),
-                entry::ALIAS => self.served.push((id..=id, get(entry, entry::SOURCE_ID))),
+                entry::ALIAS => self.served.push((id..=id, source)),
                 entry::START | entry::EXTENDED_START => open_range = Some((id, None)),
-                entry::ALIAS_START => open_range = Some((id, get(entry, entry::SOURCE_ID))),
+                entry::ALIAS_START => open_range = Some((id, source)),
                 entry::END => {
                     let (first, alias) = open_range.take()?;
                     self.served.push((first..=id, alias));
                 }
                 entry::SPECIAL => {
-                    let io_apic =
-                        (entry[entry::VARIETY] == entry::IO_APIC).then_some(entry[entry::HANDLE]);
-                    self.specials.push(Special {
-                        id: get(entry, entry::SOURCE_ID)?,
-                        io_apic,
-                        flags,
-                    });
+                    let (variety, handle) = (entry[entry::VARIETY], entry[entry::HANDLE]);
+                    let io_apic = (variety == entry::IO_APIC).then_some(handle);
+                    self.specials.push(Special { id: source?, io_apic, flags });
                 }
                 entry::ACPI_DEVICE => self.specials.push(Special { id, io_apic: None, flags }),
                 _ => {}
@@ -165,8 +159,8 @@ mod entry {
     pub const HANDLE: usize = 4;
     pub const SOURCE_ID: usize = 5;
     pub const VARIETY: usize = 7;
-    /// The length of the name that follows it.
     pub const NAME_LENGTH: usize = 21;
+    pub const NAME: usize = 22;
     /// A variety.
     pub const IO_APIC: u8 = 1;
 }
@@ -175,9 +169,7 @@ fn entry_length(entry: &[u8]) -> Option<usize> {
     match *entry.first()? {
         ..0x40 => Some(4),
         0x40..0x80 => Some(8),
-        entry::ACPI_DEVICE => {
-            Some(entry::NAME_LENGTH + 1 + usize::from(get::<u8>(entry, entry::NAME_LENGTH)?))
-        }
+        entry::ACPI_DEVICE => Some(entry::NAME + usize::from(*entry.get(entry::NAME_LENGTH)?)),
         _ => None,
     }
 }

@@ -25,6 +25,7 @@ pub mod page_table;
 pub mod pci;
 pub mod plan;
 pub mod policy;
+mod prelude;
 pub mod processor;
 pub mod screen;
 pub mod text;
@@ -44,7 +45,7 @@ impl<T: Display> From<T> for Error {
 }
 
 /// The result of a step of the boot.
-pub type Result<T> = core::result::Result<T, Error>;
+pub type Result<T, E = Error> = core::result::Result<T, E>;
 
 /// Returns an [`Error`] with a formatted message.
 #[macro_export]

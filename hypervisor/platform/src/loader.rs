@@ -6,14 +6,11 @@
 //! zero in the VM's first life. In that one, the loader ends with a VMMCALL that has the address of
 //! a [`Report`] in RDI, and goes on to Linux when that returns.
 
-use alloc::{borrow::Cow, vec::Vec};
-
-use zerocopy::{FromBytes, Immutable, IntoBytes};
-
-use crate::memory::{LOW, MIB, PAGE, RangeSet};
 use crate::page_table::{PRESENT, WRITABLE};
 use crate::policy::cpuid;
-use crate::{Result, Role, fail};
+use crate::prelude::*;
+use alloc::borrow::Cow;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// The RAM that the loader gets for itself. Its image lies at the start.
 pub const AREA: u64 = MIB;

@@ -1,7 +1,6 @@
 //! Arithmetic on physical address ranges and on the firmware's memory map.
 
-use alloc::vec::Vec;
-use core::ops::Range;
+use crate::prelude::*;
 
 pub const PAGE: u64 = 4096;
 pub const MIB: u64 = 1 << 20;

@@ -1,16 +1,11 @@
 //! Copies what the boot needs out of GRUB's information (Multiboot2 specification, section 3.6),
 //! whose memory is then free. Trusts GRUB.
 
-use alloc::{string::String, vec::Vec};
-use core::ops::Range;
-
+use crate::memory::{ALL, Region};
+use crate::prelude::*;
+use crate::{acpi::Root, screen::Screen};
 use multiboot2::TagType::{AcpiV1, AcpiV2, Efi64, EfiMmap, Framebuffer, Mmap};
 use multiboot2::{BootInformation, EFIMemoryAreaType, FramebufferType, MaybeDynSized, MemoryArea};
-
-use crate::acpi::Root;
-use crate::memory::{ALL, LOW, PAGE, RangeSet, Region, pages_around};
-use crate::screen::Screen;
-use crate::{Result, fail};
 
 const MODULE_NAMES: [&str; 5] =
     ["kernel", "comm-kernel", "compute-initrd", "comm-initrd", "bundle"];
@@ -72,10 +67,8 @@ impl BootInfo {
     }
 
     pub fn required(&self, name: &str) -> Result<&Module> {
-        match self.module(name) {
-            Some(module) => Ok(module),
-            None => fail!("module `{name}` is missing: add `module2 FILE {name}` to GRUB's entry"),
-        }
+        let remedy = format!("add `module2 FILE {name}` to GRUB's entry");
+        self.module(name).ok_or_else(|| format!("module `{name}` is missing: {remedy}").into())
     }
 }
 
@@ -126,8 +119,6 @@ fn boot_services(tags: &BootInformation) -> RangeSet {
     let kinds = [EFIMemoryAreaType::BOOT_SERVICES_CODE, EFIMemoryAreaType::BOOT_SERVICES_DATA];
     let areas = tags.efi_memory_map_tag().into_iter().flat_map(|tag| tag.memory_areas());
     let range = |start: u64, pages: u64| start..start.saturating_add(pages.saturating_mul(PAGE));
-    areas
-        .filter(|it| kinds.contains(&it.ty))
-        .map(|it| range(it.phys_start, it.page_count))
-        .collect()
+    let used = areas.filter(|it| kinds.contains(&it.ty));
+    used.map(|it| range(it.phys_start, it.page_count)).collect()
 }

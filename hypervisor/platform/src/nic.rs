@@ -1,9 +1,8 @@
 //! Stops the NIC, whatever state a hostile comm VM has left it in. The resets that the VM can make
 //! itself are left to its loader.
 
-use postern_config::Bdf;
-
-use crate::pci::{COMMAND, ConfigSpace, DECODE_MEMORY, DISABLE_INTX, Function};
+use crate::pci::{COMMAND, DECODE_MEMORY, DISABLE_INTX};
+use crate::prelude::*;
 
 const BRIDGE_CONTROL: u16 = 0x3e;
 const RESET_BUS: u32 = 1 << 6;

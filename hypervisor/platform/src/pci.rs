@@ -2,13 +2,7 @@
 //!
 //! Trusts the firmware to have numbered the buses and placed the BARs; both stay as they are.
 
-use alloc::vec::Vec;
-use core::ops::Range;
-
-use postern_config::Bdf;
-
-use crate::Role;
-use crate::memory::pages_around;
+use crate::prelude::*;
 
 /// Offsets in the header.
 pub const VENDOR: u16 = 0x00;
@@ -87,25 +81,18 @@ pub struct Function {
 }
 
 impl Function {
-    /// A function of the compute VM's, unless no VM could use it. `size_bar` gives a BAR's mask,
+    /// A function of the compute VM's, unless no VM could use it. `mask` gives a BAR's mask,
     /// by its offset.
-    pub fn new(
-        bdf: Bdf,
-        header: [u32; 16],
-        acs: Option<u16>,
-        size_bar: impl Fn(u16) -> u32,
-    ) -> Self {
+    pub fn new(bdf: Bdf, header: [u32; 16], acs: Option<u16>, mask: impl Fn(u16) -> u32) -> Self {
         let (owner, kind) = (Owner::Vm(Role::Compute), Kind::Endpoint);
         let mut function = Self { bdf, owner, kind, header, bar_masks: Vec::new(), acs };
-        let size_bars = |count| (FIRST_BAR..).step_by(4).take(count).map(size_bar).collect();
+        let masks = |count| (FIRST_BAR..).step_by(4).take(count).map(mask).collect();
         match (function.header_type() & !MULTIFUNCTION, function.class()) {
             (_, IOMMU) | (2.., _) => function.owner = Owner::Hidden,
             // Turning off their decoding, even briefly, could take memory or the log away.
             (_, HOST_BRIDGE | ISA_BRIDGE) => function.kind = Kind::Shared,
-            (ENDPOINT_HEADER, _) => function.bar_masks = size_bars(6),
-            (BRIDGE_HEADER, _) => {
-                (function.kind, function.bar_masks) = (Kind::Bridge, size_bars(2))
-            }
+            (ENDPOINT_HEADER, _) => function.bar_masks = masks(6),
+            (BRIDGE_HEADER, _) => (function.kind, function.bar_masks) = (Kind::Bridge, masks(2)),
         }
         function
     }
@@ -212,9 +199,8 @@ impl Function {
 
     /// The pages of the memory BARs that the firmware placed.
     pub fn memory(&self) -> impl Iterator<Item = Range<u64>> + use<> {
-        let placed =
-            self.bars().into_iter().filter_map(|(_, bar)| bar).filter(|bar| bar.start != 0);
-        placed.map(|bar| pages_around(&bar))
+        let bars = self.bars().into_iter().filter_map(|(_, bar)| bar);
+        bars.filter(|bar| bar.start != 0).map(|bar| pages_around(&bar))
     }
 
     /// The bits of the command register that stay on. A VM's function always answers at its BARs,

@@ -1,11 +1,8 @@
 //! The screen that the firmware or GRUB set up, and how to put a message on it. Trusts GRUB.
 
-use core::fmt::Arguments;
-use core::ops::Range;
-
-use font8x8::legacy::BASIC_LEGACY;
-
 use crate::text::each_char;
+use core::{fmt::Arguments, ops::Range};
+use font8x8::legacy::BASIC_LEGACY;
 
 /// The size of a character before scaling, with blank lines under the font's eight.
 const CELL_WIDTH: u32 = 8;

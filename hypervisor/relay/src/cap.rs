@@ -37,11 +37,9 @@ impl Relay {
     /// Takes all of `cost` from the program's allowance, or fails and takes nothing.
     pub(crate) fn charge(&mut self, caller: &Trust, cost: usize) -> Result<()> {
         let Some((_, rule)) = caller.policy.send_limit() else { return Ok(()) };
-        if cost as u64 > self.allowance(caller) {
-            let (name, used) = (&caller.path, self.charged(caller));
-            refuse!("{name} {cost} more bytes: it has sent {used}, and its rule is {rule}");
-            return Err(EACCES);
-        }
+        let (name, used) = (&caller.path, self.charged(caller));
+        let fits = cost as u64 <= self.allowance(caller);
+        permit!(fits, "{name} {cost} more bytes: it has sent {used}, and its rule is {rule}")?;
         *self.charges.entry(caller.path.clone()).or_default() += cost as u64;
         Ok(())
     }

@@ -37,17 +37,6 @@ struct Header {
     other_records: [U16; 2],
 }
 
-/// What stands before the data of a record.
-#[derive(IntoBytes, Immutable)]
-#[repr(C)]
-struct Record {
-    name: U16,
-    kind: U16,
-    class: U16,
-    lifetime: U32,
-    length: U16,
-}
-
 /// A program's query. Whatever follows its question, such as EDNS options, is ignored.
 pub struct Query {
     header: Header,
@@ -112,19 +101,15 @@ impl Query {
         [Header { flags, answers, other_records, ..self.header }.as_bytes(), &body].concat()
     }
 
+    /// A resource record (RFC 1035, section 4.1.3), if the address is of the family asked for.
     fn record(&self, address: &Address) -> Option<Vec<u8>> {
         let data: &[u8] = match (Ipv6Addr::from(address.octets).to_canonical(), self.kind) {
             (IpAddr::V4(address), TYPE_A) => &address.octets(),
             (IpAddr::V6(_), TYPE_AAAA) => &address.octets,
             _ => return None,
         };
-        let record = Record {
-            name: SAME_NAME.into(),
-            kind: self.kind.into(),
-            class: self.class.into(),
-            lifetime: address.lifetime.into(),
-            length: (data.len() as u16).into(),
-        };
-        Some([record.as_bytes(), data].concat())
+        let subject = [SAME_NAME, self.kind, self.class].map(U16::new);
+        let (lifetime, length) = (U32::new(address.lifetime), U16::new(data.len() as u16));
+        Some([subject.as_bytes(), lifetime.as_bytes(), length.as_bytes(), data].concat())
     }
 }

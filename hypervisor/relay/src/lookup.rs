@@ -19,24 +19,21 @@ const MAX_DATAGRAM: usize = 512;
 /// The longest query over TCP.
 const MAX_QUERY: usize = 4096;
 
+/// A `sockaddr`.
+type Name = [u8; MAX_ADDRESS];
+
 /// A query that waits for its reply.
 pub(crate) struct Lookup {
     /// `None` once the socket is closed, since its ID may be used again.
     pub socket: Option<SocketId>,
     query: Query,
     /// The forwarder's `sockaddr`, as the program wrote it.
-    server: [u8; MAX_ADDRESS],
+    server: Name,
 }
 
 impl Relay {
     /// Takes a message for the forwarder. Returns false if a rule such as `dns` lets it go there.
-    fn ask(
-        &mut self,
-        caller: &Trust,
-        id: SocketId,
-        server: [u8; MAX_ADDRESS],
-        message: &[u8],
-    ) -> Result<bool> {
+    fn ask(&mut self, caller: &Trust, id: SocketId, server: Name, message: &[u8]) -> Result<bool> {
         let query = Query::parse(message);
         let is_named = query.as_ref().is_some_and(|it| caller.policy.may_look_up(&it.name));
         let is_allowed = is_named && query.as_ref().is_some_and(Query::wants_addresses);

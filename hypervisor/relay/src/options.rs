@@ -4,7 +4,7 @@
 //! options, IPv6 extension headers, transparent and marked sockets, filters,
 //! TCP repair, Fast Open on connect, and upper-layer protocols such as kernel TLS.
 
-use crate::address;
+use crate::address::{field, parse};
 use crate::prelude::*;
 use linux_raw_sys::net::*;
 
@@ -55,20 +55,14 @@ pub fn may_set(level: u32, name: u32) -> bool {
 
 /// The multicast group that an option joins or leaves, from the start of its value. Linux reads
 /// it in the same place, and refuses a value that is too short.
-pub fn group(level: u32, name: u32, value: &[u8; 8 + MAX_ADDRESS]) -> Option<Result<IpAddr>> {
-    let [_, _, _, _, _, _, _, _, after_index @ ..] = value;
-    Some(match (level, name) {
-        (SOL_IP, IP_ADD_MEMBERSHIP | IP_DROP_MEMBERSHIP) => {
-            address::field::<4>(value, 0).map(Into::into)
-        }
-        (SOL_IPV6, IPV6_ADD_MEMBERSHIP | IPV6_DROP_MEMBERSHIP) => {
-            address::field::<16>(value, 0).map(Into::into)
-        }
-        (SOL_IP | SOL_IPV6, MCAST_JOIN_GROUP | MCAST_LEAVE_GROUP) => {
-            address::parse(after_index).map(|it| it.ip())
-        }
-        _ => return None,
-    })
+pub fn group(level: u32, name: u32, value: &[u8; 8 + MAX_ADDRESS]) -> Result<Option<IpAddr>> {
+    let after_index = after(value, size_of::<u64>());
+    Ok(Some(match (level, name) {
+        (SOL_IP, IP_ADD_MEMBERSHIP | IP_DROP_MEMBERSHIP) => field::<4>(value, 0)?.into(),
+        (SOL_IPV6, IPV6_ADD_MEMBERSHIP | IPV6_DROP_MEMBERSHIP) => field::<16>(value, 0)?.into(),
+        (SOL_IP | SOL_IPV6, MCAST_JOIN_GROUP | MCAST_LEAVE_GROUP) => parse(after_index)?.ip(),
+        _ => return Ok(None),
+    }))
 }
 
 /// Whether `sendmsg` may carry this control message.

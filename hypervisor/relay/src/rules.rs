@@ -31,11 +31,8 @@ impl Socket {
 
     fn check_peer(&self, caller: &Trust, hosts: &Hosts, peer: SocketAddr) -> Result<()> {
         let answers = self.serves(&caller.policy) && self.heard.contains(&peer);
-        if answers || self.reaches(&caller.policy, hosts, peer) {
-            return Ok(());
-        }
-        refuse!("{} the peer {peer}: no rule allows it", caller.path);
-        Err(EACCES)
+        let is_allowed = answers || self.reaches(&caller.policy, hosts, peer);
+        permit!(is_allowed, "{} the peer {peer}: no rule allows it", caller.path)
     }
 
     /// Whether the call may go to the comm VM. Flags without a meaning there are cleared.
@@ -44,13 +41,10 @@ impl Socket {
         match call.op {
             Op::Connect => self.check_connect(caller, hosts, call),
             // Another holder may make it listen, now or while the call is held up.
-            Op::Accept if self.kind == Kind::Tcp && !self.serves(&caller.policy) => {
-                require(self.phase == Phase::Listening, EINVAL)?;
-                refuse!("{} accepting on port {}: no rule allows it", caller.path, self.port);
-                Err(EACCES)
-            }
-            Op::Listen if self.kind == Kind::Tcp && !self.serves(&caller.policy) => {
-                refuse!("{} listening on port {}: no rule allows it", caller.path, self.port);
+            Op::Accept | Op::Listen if self.kind == Kind::Tcp && !self.serves(&caller.policy) => {
+                require(call.op == Op::Listen || self.phase == Phase::Listening, EINVAL)?;
+                let doing = if call.op == Op::Listen { "listening" } else { "accepting" };
+                refuse!("{} {doing} on port {}: no rule allows it", caller.path, self.port);
                 Err(EACCES)
             }
             Op::SetOption => check_option(caller, first_arg, second_arg, call),
@@ -83,19 +77,16 @@ impl Socket {
     }
 
     fn check_message(&self, caller: &Trust, hosts: &Hosts, input: &mut Extent) -> Result<()> {
-        let envelope: Envelope = input.get(0);
+        let (envelope, path) = (input.get::<Envelope>(0), &caller.path);
         for message in control::walk(first(&envelope.control, envelope.control_length as usize)) {
             let control::Control { level, kind, .. } = message?;
-            if !options::may_send(level, kind) {
-                refuse!("{} control message {kind} of level {level}", caller.path);
-                return Err(EACCES);
-            }
+            let is_allowed = options::may_send(level, kind);
+            permit!(is_allowed, "{path} control message {kind} of level {level}")?;
         }
         let name = first(&envelope.address, envelope.address_length as usize);
         match self.kind {
-            Kind::Netlink if !is_query(name, input) => {
-                refuse!("{} a netlink message that is not a query", caller.path);
-                Err(EACCES)
+            Kind::Netlink => {
+                permit!(is_query(name, input), "{path} a netlink message that is not a query")
             }
             Kind::Udp | Kind::Echo => self.check_peer(caller, hosts, self.pin_destination(input)?),
             // It could have any peer by the time that the call is forwarded, so only ask for the error.
@@ -131,20 +122,15 @@ impl Socket {
     }
 }
 
-fn check_option(caller: &Trust, level: u32, name: u32, call: &Call) -> Result<()> {
+fn check_option(Trust { path, policy }: &Trust, level: u32, name: u32, call: &Call) -> Result<()> {
     let value = call.input.as_ref().map_or([0; 8 + MAX_ADDRESS], |input| input.get(0));
-    match options::group(level, name, &value).transpose()? {
-        Some(group) if !caller.policy.allows_address(group) => {
-            refuse!("{} the multicast group {group}: no rule allows it", caller.path);
-            Err(EACCES)
-        }
-        // Programs go on without an option that Linux does not know.
-        None if !options::may_set(level, name) => {
-            refuse!("{} socket option {name} of level {level}", caller.path);
-            Err(ENOPROTOOPT)
-        }
-        _ => Ok(()),
+    if let Some(group) = options::group(level, name, &value)? {
+        let is_allowed = policy.allows_address(group);
+        return permit!(is_allowed, "{path} the multicast group {group}: no rule allows it");
     }
+    // Programs go on without an option that Linux does not know.
+    let is_allowed = options::may_set(level, name);
+    permit!(is_allowed, "{path} socket option {name} of level {level}").or(Err(ENOPROTOOPT))
 }
 
 /// Whether this is one netlink message to the kernel that reads links, addresses or routes.

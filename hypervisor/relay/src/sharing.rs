@@ -36,10 +36,7 @@ impl Socket {
         };
         // Linux adds to a corked datagram whatever is sent next, whichever peer that names.
         if corks && self.kind == Kind::Udp {
-            if self.is_shared {
-                refuse!("corking a datagram socket that two programs hold");
-                return Err(EACCES);
-            }
+            permit!(!self.is_shared, "corking a datagram socket that two programs hold")?;
             self.was_corked = true;
         }
         Ok(())
@@ -68,15 +65,9 @@ impl Relay {
     }
 
     /// Whether a program may move bytes on a connected stream. If it may, the peer stays the same.
-    pub fn check_stream(&self, caller: &Trust, id: SocketId) -> Result<()> {
+    pub fn check_stream(&self, Trust { path, policy }: &Trust, id: SocketId) -> Result<()> {
         let socket = self.sockets.get(&id).filter(|it| it.stream.is_some()).ok_or(ENOTCONN)?;
-        if socket.is_shared && !socket.suits(&caller.policy, &self.hosts) {
-            refuse!(
-                "{} a stream that another program has connected: no rule allows it",
-                caller.path
-            );
-            return Err(EACCES);
-        }
-        Ok(())
+        let suits = !socket.is_shared || socket.suits(policy, &self.hosts);
+        permit!(suits, "{path} a stream that another program has connected: no rule allows it")
     }
 }

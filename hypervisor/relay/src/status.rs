@@ -3,22 +3,18 @@
 use crate::prelude::*;
 use postern_abi::status::{self, Protocol, State};
 
-/// Who made a socket, and how much it has carried.
+/// The part of a socket's record that is kept: who made it, and how much it has carried.
 #[derive(Default)]
-pub(crate) struct Usage {
-    program: u16,
-    sent: u64,
-    received: u64,
-}
+pub(crate) struct Usage(status::Socket);
 
 impl Usage {
     pub fn count_sent(&mut self, bytes: u64) {
-        self.sent += bytes;
+        self.0.sent += bytes;
         counters::add(Counter::BytesSent, bytes);
     }
 
     pub fn count_received(&mut self, bytes: u64) {
-        self.received += bytes;
+        self.0.received += bytes;
         counters::add(Counter::BytesReceived, bytes);
     }
 }
@@ -30,7 +26,7 @@ impl Relay {
 
     /// Notes which program made a socket.
     pub fn attribute(&mut self, id: SocketId, program: u16) {
-        self.socket(id).into_iter().for_each(|socket| socket.usage.program = program);
+        self.socket(id).into_iter().for_each(|socket| socket.usage.0.program = program);
     }
 
     /// The first socket whose ID is at least `from`, with that ID.
@@ -55,14 +51,12 @@ impl Relay {
             IpAddr::V6(address) => address.octets(),
         });
         let record = status::Socket {
-            sent: socket.usage.sent,
-            received: socket.usage.received,
             peer: peer.unwrap_or_default(),
             peer_port: socket.peer.map_or(0, |peer| peer.port()),
             port: socket.port,
-            program: socket.usage.program,
             protocol: protocol as u8,
             state: state as u8,
+            ..socket.usage.0
         };
         Some((id.0.into(), record))
     }

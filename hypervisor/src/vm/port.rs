@@ -42,15 +42,12 @@ impl Vm {
         match access {
             Access::Pass | Access::Absent => u32::MAX,
             Access::Console => Console::read(port.wrapping_sub(COM1)).into(),
-            // SAFETY: reading a command port's status changes nothing.
-            Access::Keyboard | Access::Smi(_) if size == 1 => unsafe {
-                Port::<u8>::new(port).read().into()
-            },
-            Access::Keyboard | Access::Smi(_) => u32::MAX,
+            Access::Keyboard | Access::Smi(_) if size != 1 => u32::MAX,
             Access::Reset if size == 1 => 0,
             Access::Reset | Access::Pci => self.pci.read(&self.machine.pci, port, size),
-            // SAFETY: these are the VM's own power-management registers.
-            Access::Sleep(_) => unsafe {
+            // SAFETY: reading a command port's status changes nothing, and the others are the VM's
+            // own power-management registers.
+            Access::Keyboard | Access::Smi(_) | Access::Sleep(_) => unsafe {
                 match size {
                     1 => Port::<u8>::new(port).read().into(),
                     2 => Port::<u16>::new(port).read().into(),
@@ -69,14 +66,11 @@ impl Vm {
                     logger::comm_console(&line);
                 }
             }
-            Access::Keyboard | Access::Smi(_) => {
-                if port::allows_command(access, size, value) {
-                    // SAFETY: the command neither resets a core nor changes what an address means.
-                    unsafe { Port::new(port).write(value as u8) };
-                } else {
-                    log::warn!("{role}: refused the command {value:#x} at port {port:#x}");
-                }
+            Access::Keyboard | Access::Smi(_) if !port::allows_command(access, size, value) => {
+                log::warn!("{role}: refused the command {value:#x} at port {port:#x}");
             }
+            // SAFETY: the command neither resets a core nor changes what an address means.
+            Access::Keyboard | Access::Smi(_) => unsafe { Port::new(port).write(value as u8) },
             Access::Reset if size == 1 => self.write_reset(value),
             Access::Reset | Access::Pci => self.pci.write(&self.machine.pci, port, size, value),
             Access::Sleep(control) => {

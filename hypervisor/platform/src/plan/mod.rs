@@ -6,16 +6,10 @@
 mod owners;
 mod separation;
 
-use alloc::collections::BTreeMap;
-use alloc::{format, string::String, vec::Vec};
-
-use postern_config::{Bdf, Config};
-
 use crate::acpi::{Acpi, Ecam, Power};
-use crate::ivrs::Ivrs;
-use crate::pci::Function;
+use crate::prelude::*;
 use crate::processor::{Feature, Processor};
-use crate::{Error, Result, Role, fail};
+use crate::{Error, ivrs::Ivrs};
 
 /// What the plan needs from ACPI's tables.
 #[derive(Clone, Debug)]
@@ -94,24 +88,18 @@ impl Plan {
         tables: &Tables,
         mut functions: Vec<Function>,
         config: &Config,
-    ) -> core::result::Result<Self, Refusal> {
+    ) -> Result<Self, Refusal> {
         processor.check()?;
         let is_virtual = processor.has(Feature::HYPERVISOR);
         // Like Linux, use x2APIC on a physical machine only if the IOMMUs say that they can.
         let has_x2apic = processor.has(Feature::X2APIC) && (tables.ivrs.has_x2apic() || is_virtual);
         let (compute_core, comm_core) = choose_cores(processor, &tables.processors)?;
         let nic = owners::assign(&mut functions, &tables.ivrs, config)?;
-        let ids = separation::Ids { ivrs: &tables.ivrs, is_virtual };
-        let peers = separation::separate(&mut functions, &nic, &ids, config)?;
-        Ok(Self {
-            apic: if has_x2apic { ApicMode::X2apic } else { ApicMode::Xapic },
-            compute_core,
-            comm_core,
-            requesters: ids.owners(&functions, &nic)?,
-            functions,
-            nic,
-            peers,
-        })
+        let separation = separation::Separation { nic: &nic, ivrs: &tables.ivrs, is_virtual };
+        let peers = separation.enforce(&mut functions, config)?;
+        let requesters = separation.requesters(&functions)?;
+        let apic = if has_x2apic { ApicMode::X2apic } else { ApicMode::Xapic };
+        Ok(Self { apic, compute_core, comm_core, functions, nic, requesters, peers })
     }
 
     /// What `peer_dma=accept` has let through, if anything.

@@ -1,13 +1,7 @@
 //! Gives the NIC to the comm VM, and hides what neither VM may have.
 
-use alloc::vec::Vec;
-
-use postern_config::{Bdf, Config};
-
-use crate::ivrs::Ivrs;
-use crate::memory::MIB;
-use crate::pci::{ETHERNET, Function, Kind, Owner};
-use crate::{Result, Role, fail};
+use crate::prelude::*;
+use crate::{ivrs::Ivrs, pci::ETHERNET};
 
 /// Sets each function's owner, and returns the comm VM's.
 pub fn assign(functions: &mut [Function], ivrs: &Ivrs, config: &Config) -> Result<Function> {

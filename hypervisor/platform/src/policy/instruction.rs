@@ -1,18 +1,8 @@
 //! The instructions and events that leave a VM.
 
-use crate::vmcb::exit;
+use crate::vmcb::exit::*;
 
 /// These raise #UD. INVD would drop the other VM's writes from the cache.
-pub const FORBIDDEN: [u64; 8] = [
-    exit::VMRUN,
-    exit::VMLOAD,
-    exit::VMSAVE,
-    exit::STGI,
-    exit::CLGI,
-    exit::SKINIT,
-    exit::INVLPGA,
-    exit::INVD,
-];
+pub const FORBIDDEN: [u64; 8] = [VMRUN, VMLOAD, VMSAVE, STGI, CLGI, SKINIT, INVLPGA, INVD];
 
-pub const HANDLED: [u64; 7] =
-    [exit::VMMCALL, exit::CPUID, exit::MSR, exit::PORT, exit::SMI, exit::INIT, exit::SHUTDOWN];
+pub const HANDLED: [u64; 7] = [VMMCALL, CPUID, MSR, PORT, SMI, INIT, SHUTDOWN];

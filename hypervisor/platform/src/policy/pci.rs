@@ -2,19 +2,11 @@
 //!
 //! The address latch is the VM's own: the real one is never touched. A function of another owner
 //! is absent. Of its own functions a VM may read all but the list of extended capabilities, and
-//! write what the tables list.
-
-use alloc::vec::Vec;
-use core::ops::RangeInclusive;
-
-use postern_config::Bdf;
+//! write what `Slot::access` lists.
 
 use super::port::{PCI_ADDRESS, PCI_DATA};
-use crate::Role;
-use crate::pci::{
-    COMMAND, ConfigSpace, DECODE_PORTS, DISABLE_INTX, EXTENDED_SPACE, FIRST_BAR, Function,
-    HEADER_TYPE, HOST_BRIDGE, Kind, MULTIFUNCTION, Owner, REVISION_AND_CLASS, VENDOR,
-};
+use crate::pci::*;
+use crate::prelude::*;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Access {
@@ -25,38 +17,11 @@ enum Access {
     Pinned,
     /// Reads as zero.
     Absent,
+    /// Writes are dropped.
+    ReadOnly,
 }
 
 use Access::*;
-
-/// Whole dwords. Extended space has no row: it holds SR-IOV, resizable BARs, ATS and ACS.
-type Row = (RangeInclusive<u16>, Access);
-
-#[rustfmt::skip]
-const ENDPOINT: &[Row] = &[
-    (0x04..=0x07, Command),
-    (0x0c..=0x0f, Pass),      // cache line size, latency timer
-    (0x10..=0x27, Pinned),    // BARs
-    (0x30..=0x33, Absent),    // expansion ROM
-    (0x3c..=0xff, Pass),      // interrupt line, capabilities; the IOMMU confines MSIs
-];
-
-#[rustfmt::skip]
-const BRIDGE: &[Row] = &[
-    (0x04..=0x07, Command),
-    (0x0c..=0x0f, Pass),
-    (0x10..=0x33, Pinned),    // BARs, bus numbers, windows
-    (0x38..=0x3b, Absent),
-    (0x3c..=0xff, Pass),      // bridge control too: the NIC is not behind this one
-];
-
-fn rows(kind: Kind) -> &'static [Row] {
-    match kind {
-        Kind::Endpoint => ENDPOINT,
-        Kind::Bridge => BRIDGE,
-        Kind::Shared => &[],
-    }
-}
 
 #[derive(Clone)]
 struct Slot {
@@ -138,9 +103,23 @@ fn placeholder(sibling: &Function, offset: u16) -> u32 {
 }
 
 impl Slot {
-    fn access(&self, offset: u16) -> Option<Access> {
-        let row = rows(self.function.kind).iter().find(|(offsets, _)| offsets.contains(&offset));
-        row.map(|&(_, access)| access)
+    /// Each row is of whole dwords. Extended space has none: it holds SR-IOV, resizable BARs, ATS
+    /// and ACS.
+    fn access(&self, offset: u16) -> Access {
+        match (self.function.kind, offset) {
+            (Kind::Shared, _) => ReadOnly,
+            (_, 0x04..=0x07) => Command,
+            // The cache line size and the latency timer.
+            (_, 0x0c..=0x0f) => Pass,
+            // BARs, and a bridge's bus numbers and windows.
+            (Kind::Endpoint, 0x10..=0x27) | (Kind::Bridge, 0x10..=0x33) => Pinned,
+            // The expansion ROM.
+            (Kind::Endpoint, 0x30..=0x33) | (Kind::Bridge, 0x38..=0x3b) => Absent,
+            // The interrupt line and capabilities: the IOMMU confines MSIs. Bridge control too,
+            // since a bridge with the NIC behind it is `Shared`.
+            (_, 0x3c..=0xff) => Pass,
+            _ => ReadOnly,
+        }
     }
 
     /// If `offset` is in a BAR: its bit in `sizing`, and its mask.
@@ -159,7 +138,7 @@ impl Slot {
         match self.bar(offset) {
             Some((bit, mask)) if self.sizing & bit != 0 => mask >> shift,
             Some(_) => self.function.at_boot(offset) >> shift,
-            None if self.access(offset) == Some(Absent) => 0,
+            None if self.access(offset) == Absent => 0,
             None => space.read(self.function.bdf, offset, size),
         }
     }
@@ -176,12 +155,12 @@ impl Slot {
             return;
         }
         let access = self.access(offset);
-        if matches!(access, Some(Command | Pinned)) {
+        if matches!(access, Command | Pinned) {
             self.restore_pinned(space);
         }
         match access {
-            Some(Pass) => space.write(bdf, offset, size, value),
-            Some(Command) => {
+            Pass => space.write(bdf, offset, size, value),
+            Command => {
                 let shift = (offset - COMMAND) * 8;
                 value |= self.function.always_on() >> shift;
                 if role == Role::Comm {
@@ -198,8 +177,7 @@ impl Slot {
     fn restore_pinned(&self, space: &impl ConfigSpace) {
         let function = &self.function;
         function.enable_acs(space);
-        let pinned = rows(function.kind).iter().filter(|(_, access)| *access == Pinned);
-        for offset in pinned.flat_map(|(offsets, _)| offsets.clone().step_by(4)) {
+        for offset in (0..EXTENDED_SPACE.start).step_by(4).filter(|it| self.access(*it) == Pinned) {
             if space.read(function.bdf, offset, 4) != function.at_boot(offset) {
                 space.write(function.bdf, offset, 4, function.at_boot(offset));
             }

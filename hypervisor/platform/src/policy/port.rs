@@ -1,9 +1,8 @@
 //! The I/O ports that a VM may use. A refused port reads as all ones and drops writes.
 
-use alloc::{vec, vec::Vec};
-use core::ops::RangeInclusive;
-
 use crate::acpi::{Power, SleepControl};
+use crate::prelude::*;
+use alloc::vec;
 
 /// One bit for each port; a set bit means an exit (APM 15.10.1).
 pub type Bitmap = [u8; 0x3000];
