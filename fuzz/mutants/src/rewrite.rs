@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use std::ops::Range;
+use syn::punctuated::Punctuated;
 use syn::spanned::Spanned;
 use syn::visit::{self, Visit};
 use syn::{BinOp, Expr, ExprBinary, ExprCall, ExprMethodCall, Signature, Stmt};
@@ -136,6 +137,11 @@ fn calls(call: &ExprCall, segment: &str) -> bool {
     matches!(&*call.func, Expr::Path(it) if it.path.segments.iter().any(|it| it.ident == segment))
 }
 
+/// Whether this call fails unless its first argument holds.
+fn is_check(call: &ExprCall) -> bool {
+    calls(call, "require") || calls(call, "require_possible")
+}
+
 impl Visit<'_> for Rewriter<'_> {
     fn visit_item_fn(&mut self, item: &syn::ItemFn) {
         self.enter(&item.sig, &item.block);
@@ -154,7 +160,7 @@ impl Visit<'_> for Rewriter<'_> {
         match statement {
             Stmt::Expr(Expr::Call(call), Some(_)) if calls(call, "counters") => {}
             // `require` has the same mutant in its condition.
-            Stmt::Expr(Expr::Try(tried), Some(_)) if matches!(&*tried.expr, Expr::Call(it) if calls(it, "require")) =>
+            Stmt::Expr(Expr::Try(tried), Some(_)) if matches!(&*tried.expr, Expr::Call(it) if is_check(it)) =>
             {
                 self.visit_expr(&tried.expr);
             }
@@ -174,6 +180,15 @@ impl Visit<'_> for Rewriter<'_> {
         match expression {
             Expr::Assign(_) => self.skip(expression),
             _ => visit::visit_expr(self, expression),
+        }
+    }
+
+    fn visit_macro(&mut self, call: &syn::Macro) {
+        let arguments = call.parse_body_with(Punctuated::<Expr, syn::Token![,]>::parse_terminated);
+        if let (true, Some(condition)) =
+            (call.path.is_ident("permit"), arguments.iter().flatten().next())
+        {
+            self.force(condition, &[true]);
         }
     }
 
@@ -217,7 +232,7 @@ impl Visit<'_> for Rewriter<'_> {
 
     fn visit_expr_call(&mut self, call: &ExprCall) {
         match call.args.iter().collect::<Vec<_>>()[..] {
-            [condition, _] if calls(call, "require") => self.force(condition, &[true]),
+            [condition, _] if is_check(call) => self.force(condition, &[true]),
             [bytes, length] if calls(call, "first") => {
                 let open = format!("{SWITCH}::swap({}, usize::MAX, ", self.add(call, &["unbound"]));
                 self.visit_expr(bytes);
@@ -252,6 +267,15 @@ impl Visit<'_> for Rewriter<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_refusal_and_a_check_of_the_kernel_can_each_be_taken_out() {
+        let source = r#"fn f() { require_possible(a, "x")?; log!(b); permit!(c, "{}", d) }"#;
+        let mut mutants = Vec::new();
+        syn::parse_file(&rewrite("a.rs", source, &mut mutants).unwrap()).unwrap();
+        let names: Vec<_> = mutants.iter().map(|it| it.name.as_str()).collect();
+        assert_eq!(names, ["a.rs f: always `a`", "a.rs f: always `c`"]);
+    }
 
     #[test]
     fn each_check_gets_its_mutants_and_the_text_stays_rust() {
