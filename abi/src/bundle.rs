@@ -203,18 +203,11 @@ impl<'a> Bundle<'a> {
     /// Checks `bytes`, which must be aligned to 8.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
         let (header, mut rest) = Header::read_from_prefix(bytes).or(Err(Error::NotABundle))?;
-        if header.magic != MAGIC || header.reserved != 0 {
-            return Err(Error::NotABundle);
-        }
-        if !(1..=VERSION).contains(&header.version) {
-            return Err(Error::Version(header.version));
-        }
-        if header.size != bytes.len() as u64 {
-            return Err(Error::Size { expected: header.size, found: bytes.len() as u64 });
-        }
-        if header.digest != digest(bytes) {
-            return Err(Error::Digest);
-        }
+        require(header.magic == MAGIC && header.reserved == 0, Error::NotABundle)?;
+        require((1..=VERSION).contains(&header.version), Error::Version(header.version))?;
+        let (expected, found) = (header.size, bytes.len() as u64);
+        require(expected == found, Error::Size { expected, found })?;
+        require(header.digest == digest(bytes), Error::Digest)?;
         let bundle = Self {
             bytes,
             files: table(&mut rest, header.files, "files")?,
@@ -228,7 +221,7 @@ impl<'a> Bundle<'a> {
     }
 
     fn check_references(&self) -> Result<(), Error> {
-        let require = |holds: bool, name| holds.then_some(()).ok_or(Error::Table(name));
+        let require = |holds, name| require(holds, Error::Table(name));
         let text = |text: &Text| part(self.text, text.offset.into(), text.length.into()).is_some();
         let file = |file: &File| file.offset % PAGE_SIZE == 0 && self.padded(file).is_some();
         let path = |path: &Path| text(&path.name) && path.file < self.files.len() as u64;
@@ -320,6 +313,10 @@ pub fn digest(bundle: &[u8]) -> [u8; 32] {
 /// The NUL-terminated strings in `bytes`, without their NULs.
 pub fn strings(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     bytes.split_inclusive(|byte| *byte == 0).filter_map(|string| string.strip_suffix(&[0]))
+}
+
+fn require(holds: bool, error: Error) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(error) }
 }
 
 fn part<T>(all: &[T], first: u64, count: u64) -> Option<&[T]> {

@@ -12,16 +12,11 @@ use postern_abi::status::{Cap, Link, MAX_TEXT, Summary, Text, Topic};
 use postern_base::counters::{self, Counter};
 use postern_base::frame::HAS_RUN_OUT;
 use postern_config::Trust;
-use postern_platform::limiter::Limiter;
-use postern_platform::memory::MIB;
+use postern_platform::{limiter::Limiter, memory::MIB};
 use spin::Mutex;
 use zerocopy::IntoBytes;
 
-use crate::guest_memory::GuestRange;
-use crate::hardware::clock;
-use crate::hypercall::RELAY;
-use crate::recent_log;
-use crate::vm::Vm;
+use crate::{guest_memory::GuestRange, hardware::clock, hypercall::RELAY, recent_log, vm::Vm};
 
 static REPORT: Mutex<Option<(Link, [[u8; 16]; 2])>> = Mutex::new(None);
 

@@ -37,6 +37,11 @@ const LEVELS: &str = "error, warn, info, debug or trace";
 const COMM_MEMORY: Limits = (32 * MIB..=2 * GIB, "a size from 32M to 2G, in steps of 2M");
 const TRUSTED_MEMORY: Limits = (4 * MIB..=64 * GIB, "a size from 4M to 64G, in steps of 2M");
 
+/// Fails unless the condition holds.
+fn require(holds: bool, expected: Expected) -> Result<(), Expected> {
+    if holds { Ok(()) } else { Err(expected) }
+}
+
 /// Everything that the command line chooses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -130,10 +135,8 @@ impl Config {
             "log" => self.log = value.parse::<Level>().or(Err(LEVELS))?.to_level_filter(),
             _ => return Err(OPTIONS),
         }
-        if self.nic.is_some_and(|nic| self.hide.contains(&nic)) {
-            return Err("different functions in nic= and hide=");
-        }
-        Ok(())
+        let is_nic_hidden = self.nic.is_some_and(|nic| self.hide.contains(&nic));
+        require(!is_nic_hidden, "different functions in nic= and hide=")
     }
 
     fn add_trust(&mut self, value: &str) -> Result<(), Expected> {
@@ -142,12 +145,9 @@ impl Config {
             Some((path, rules)) => (path, rules.parse()?),
             None => (value, Policy::unrestricted()),
         };
-        if !path.starts_with('/') || path.len() > MAX_PROGRAM_PATH {
-            return Err("an absolute path of at most 255 bytes");
-        }
-        if path.contains(char::is_control) {
-            return Err("a path without control characters");
-        }
+        let is_absolute = path.starts_with('/') && path.len() <= MAX_PROGRAM_PATH;
+        require(is_absolute, "an absolute path of at most 255 bytes")?;
+        require(!path.contains(char::is_control), "a path without control characters")?;
         match self.trust.iter_mut().find(|trust| trust.path == path) {
             Some(trust) => trust.policy.merge(&policy),
             None => self.trust.push(Trust { path: path.into(), policy }),

@@ -1,6 +1,6 @@
 //! One rule, as a person types it. `docs/rules.md` is the reference.
 
-use crate::{Expected, values::number, values::size};
+use crate::{Expected, require, values::number, values::size};
 use alloc::string::String;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use core::{ops::RangeInclusive, str::FromStr};
@@ -122,16 +122,13 @@ impl Network {
         };
         let address =
             address.or(Err("a host name, an IPv4 address, an IPv6 address in brackets, or any"))?;
-        if address != address.to_canonical() {
-            return Err("an IPv4-mapped address to be written as IPv4");
-        }
+        require(address == address.to_canonical(), "an IPv4-mapped address to be written as IPv4")?;
         let width = if address.is_ipv4() { Ipv4Addr::BITS } else { Ipv6Addr::BITS };
         let bits = bits.map_or(Some(width), |bits| number(bits, 10)).filter(|bits| *bits <= width);
         let bits = bits.ok_or("a prefix of 0 to 32 bits, or to 128 for IPv6")?;
         // 10.0.0.1/8 may be a slip for one host, and would allow millions.
-        if left_aligned(address).trailing_zeros() < u128::BITS - bits {
-            return Err("an address with no bits set after its prefix");
-        }
+        let is_network = left_aligned(address).trailing_zeros() >= u128::BITS - bits;
+        require(is_network, "an address with no bits set after its prefix")?;
         Ok(Self { address, bits })
     }
 

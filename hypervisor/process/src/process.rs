@@ -66,7 +66,7 @@ impl Process {
             memory: Rc::new(RefCell::new(Memory::new(&*system.processor)?)),
             descriptors: RefCell::default(),
             folder: Cell::new(None),
-            actions: RefCell::default(),
+            actions: RefCell::new(Actions::new_zeroed()),
             signal_values: RefCell::default(),
             store: Arc::default(),
             id: Cell::new(0),

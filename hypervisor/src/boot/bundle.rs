@@ -1,11 +1,9 @@
 //! Checks the bundle against the command line.
 
-use alloc::{format, string::String};
-
 use postern_abi::bundle::Bundle;
 use postern_config::Config;
 use postern_platform::{Result, fail};
-use sha2::{Digest, Sha256};
+use sha2::{Digest, Sha256, digest::Output};
 
 pub fn check(bytes: Option<&'static [u8]>, config: &Config) -> Result<Option<Bundle<'static>>> {
     const REMEDY: &str = "add `module2 FILE bundle` to GRUB's entry";
@@ -20,11 +18,12 @@ pub fn check(bytes: Option<&'static [u8]>, config: &Config) -> Result<Option<Bun
         return Ok(None);
     };
     let bundle = Bundle::parse(bytes)?;
-    if let Some(expected) = config.bundle_digest {
-        let found: [u8; 32] = Sha256::digest(bytes).into();
-        if found != expected {
-            let (expected, found) = (hex(expected), hex(found));
-            fail!("`bundle=sha256:{expected}` does not match the bundle, whose SHA-256 is {found}");
+    if let Some(given) = config.bundle_digest.map(Output::<Sha256>::from) {
+        let found = Sha256::digest(bytes);
+        if found != given {
+            fail!(
+                "`bundle=sha256:{given:x}` does not match the bundle, whose SHA-256 is {found:x}"
+            );
         }
     }
     for trust in &config.trust {
@@ -39,8 +38,4 @@ pub fn check(bytes: Option<&'static [u8]>, config: &Config) -> Result<Option<Bun
         }
     }
     Ok(Some(bundle))
-}
-
-fn hex(digest: [u8; 32]) -> String {
-    digest.map(|byte| format!("{byte:02x}")).concat()
 }

@@ -15,14 +15,14 @@ const MAX_SIZE: u64 = 1 << 16;
 /// A thread's name, without its NUL.
 pub const MAX_NAME: usize = 15;
 
+const MASK: usize = size_of::<sigset_t>();
+
 /// The size of what a pointer names.
 #[derive(Clone, Copy)]
 pub enum Size {
     Fixed(usize),
     /// The 32-bit argument with this index counts items of this size.
     Items(usize, usize),
-    /// An `fd_set` with as many bits as the first argument says.
-    Bits,
 }
 
 /// The size of a C `int`.
@@ -56,7 +56,7 @@ pub enum Arg {
     NameLength,
     /// `pollfd`s, counted by the next argument. Only `revents` can change.
     PollSet,
-    /// An `fd_set`. Bits can only be cleared.
+    /// An `fd_set` with as many bits as the first argument says. They can only be cleared.
     SelectSet,
     /// The pending signals, which are among the blocked ones. The next argument is their size.
     Pending,
@@ -104,7 +104,6 @@ impl Size {
         match self {
             Self::Fixed(size) => size,
             Self::Items(index, size) => count(args, index) * size,
-            Self::Bits => count(args, 0).div_ceil(64) * 8,
         }
     }
 }
@@ -214,33 +213,31 @@ impl Thread {
 
     /// Lays out what a pointer names.
     fn lend(&self, arg: Arg, address: u64, index: usize, args: &Args) -> Result<Area> {
-        let (length, is_input) = match arg {
-            Arg::String => return Path::read(&self.memory(), address)?.lend(&self.lane),
+        let (lane, input) = (&self.lane, |length| self.lend_span((address, length)));
+        let mask = self.mask_in(arg, address)?;
+        let area = match arg {
+            Arg::String => return Path::read(&self.memory(), address)?.lend(lane),
             Arg::Name => {
                 let mut name = Vec::new();
                 let read = self.memory().append_string(address, &mut name, MAX_NAME);
                 require(read != Err(EFAULT), EFAULT)?;
-                return Path::new(&name).lend(&self.lane);
+                Path::new(&name).lend(lane)
             }
-            Arg::In(size) | Arg::InOut(size) => (size.bytes(args), true),
+            Arg::In(size) | Arg::InOut(size) => input(size.bytes(args)),
             // Linux leaves some unwritten, such as the usage of a child that `waitid` did not find.
-            Arg::Out(size) => return self.lane.keep(zeros(size.bytes(args))?.as_slice()),
-            Arg::Filled(index, size) => (count(args, index) * size, false),
-            Arg::Sized => (self.room(args.get(index + 1).copied().unwrap_or(0))? as usize, false),
-            Arg::Length | Arg::NameLength => return self.lane.keep(&self.room(address)?),
-            Arg::MaskPair => {
-                let mask = self.lane.keep_optional(self.mask_in(arg, address)?)?;
-                return self.lane.keep(&[mask, size_of::<sigset_t>() as u64]);
-            }
-            Arg::PollSet => (count(args, index + 1) * size_of::<pollfd>(), true),
-            Arg::SelectSet => (Size::Bits.bytes(args), true),
-            Arg::Mask => (size_of::<sigset_t>(), true),
-            Arg::Pending => (count(args, index + 1).min(size_of::<sigset_t>()), false),
-            Arg::Remainder => (size_of::<timespec>(), false),
-            Arg::Pair | Arg::Int | Arg::Flags(_) | Arg::Unused => (size_of::<[i32; 2]>(), false),
+            Arg::Out(size) => lane.keep(zeros(size.bytes(args))?.as_slice()),
+            Arg::Filled(index, size) => lane.reserve(count(args, index) * size),
+            Arg::Sized => lane.reserve(self.room(*args.get(index + 1).unwrap_or(&0))? as usize),
+            Arg::Length | Arg::NameLength => lane.keep(&self.room(address)?),
+            Arg::MaskPair => lane.keep(&[lane.keep_optional(mask)?, MASK as u64]),
+            Arg::PollSet => input(count(args, index + 1) * size_of::<pollfd>()),
+            Arg::SelectSet => input(count(args, 0).next_multiple_of(u64::BITS as usize) / 8),
+            Arg::Mask => input(MASK),
+            Arg::Pending => lane.reserve(count(args, index + 1).min(MASK)),
+            Arg::Remainder => lane.reserve(size_of::<timespec>()),
+            Arg::Pair => lane.reserve(size_of::<[i32; 2]>()),
+            Arg::Int | Arg::Flags(_) | Arg::Unused => Err(EINVAL),
         };
-        let area =
-            if is_input { self.lend_span((address, length)) } else { self.lane.reserve(length) };
         area.map_err(|errno| if errno == E2BIG { EINVAL } else { errno })
     }
 

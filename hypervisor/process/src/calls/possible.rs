@@ -73,8 +73,9 @@ pub fn is_possible(number: u32, args: &Args, result: Result<u64>, outputs: &Outp
         (__NR_time, Ok(now)) => out0.is_empty() || field::<u64>(out0, 0) == now,
         (__NR_getrusage, _) => is_usage(out1),
 
-        (__NR_getrlimit, _) => is_limit(field(out1, 0)),
-        (__NR_prlimit64, _) => is_limit(field(out3, 0)),
+        // A soft limit is never above its hard one.
+        (__NR_getrlimit, _) => field::<[u64; 2]>(out1, 0).is_sorted(),
+        (__NR_prlimit64, _) => field::<[u64; 2]>(out3, 0).is_sorted(),
         // Programs size and index tables by these, and the compute VM has one core.
         (__NR_sched_getaffinity, _) => {
             matches!(out2, [1, rest @ ..] if rest.iter().all(|it| *it == 0))
@@ -100,10 +101,6 @@ fn fits_path(bytes: &[u8]) -> bool {
 /// `rusage` starts with two times.
 fn is_usage(bytes: &[u8]) -> bool {
     are_times(first(bytes, 2 * TIME), MICROSECONDS)
-}
-
-fn is_limit([soft, hard]: [u64; 2]) -> bool {
-    soft <= hard
 }
 
 fn is_stat(bytes: &[u8]) -> bool {

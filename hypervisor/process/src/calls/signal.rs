@@ -39,14 +39,9 @@ impl Action {
     }
 }
 
-#[derive(Clone)]
+/// The action of each signal. All zeros are the defaults.
+#[derive(Clone, FromZeros)]
 pub struct Actions([Action; SIGNALS]);
-
-impl Default for Actions {
-    fn default() -> Self {
-        Self([Action::default(); SIGNALS])
-    }
-}
 
 impl Actions {
     fn get(&mut self, signal: u64) -> Result<&mut Action> {

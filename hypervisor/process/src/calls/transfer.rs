@@ -9,10 +9,6 @@ pub type Offset = Option<u64>;
 /// A `struct stat`.
 pub type Status = [u8; size_of::<stat>()];
 
-fn check_offset(offset: Offset) -> Result<()> {
-    require(offset.is_none_or(|offset| offset as i64 >= 0), EINVAL)
-}
-
 /// A call that fails after it has moved some bytes reports those.
 pub fn partial(done: u64, errno: Errno) -> Result<u64> {
     if done > 0 { Ok(done) } else { Err(errno) }
@@ -20,7 +16,7 @@ pub fn partial(done: u64, errno: Errno) -> Result<u64> {
 
 impl Thread {
     pub async fn read(&self, descriptor: u64, buffers: Buffers, offset: Offset) -> Result<u64> {
-        check_offset(offset)?;
+        require(offset.unwrap_or(0) <= ANY, EINVAL)?;
         match self.description(descriptor) {
             Description::Sealed(open) => self.read_sealed(&open, buffers, offset),
             Description::Random => self.read_random(buffers).await,
@@ -37,7 +33,7 @@ impl Thread {
     }
 
     pub async fn write(&self, descriptor: u64, buffers: Buffers, offset: Offset) -> Result<u64> {
-        check_offset(offset)?;
+        require(offset.unwrap_or(0) <= ANY, EINVAL)?;
         match self.description(descriptor) {
             Description::Sealed(_) => Err(EBADF),
             Description::Random => Ok(buffers.remaining as u64),
@@ -89,7 +85,7 @@ impl Thread {
             let args =
                 [descriptor, area.address, area.length as u64, offset.map_or(0, |it| it + done)];
             let read = self.transfer_piece(number, args, done).await;
-            let filled = self.fill_from_lane(&mut buffers, area, read.unwrap_or(0) as usize).await;
+            let filled = self.copy_in(&mut buffers, area, read.unwrap_or(0) as usize).await;
             let count = match filled.and(read) {
                 Ok(count) => count,
                 Err(errno) => return partial(done, errno),
@@ -118,12 +114,7 @@ impl Thread {
     }
 
     /// Copies the first `length` bytes of `area` to the next of `into`.
-    pub async fn fill_from_lane(
-        &self,
-        into: &mut Buffers,
-        area: Area,
-        length: usize,
-    ) -> Result<()> {
+    pub async fn copy_in(&self, into: &mut Buffers, area: Area, length: usize) -> Result<()> {
         let from = |at, part: &mut [u8]| self.lane.read(area, at, part);
         self.with_pages(into, |it| it.fill(&mut self.memory(), length.min(area.length), from)).await
     }

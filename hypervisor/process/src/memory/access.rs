@@ -11,15 +11,10 @@ impl Memory {
         Ok(())
     }
 
-    /// As [`Self::read_with`], for `source` to write to.
-    pub fn write_with(
-        &mut self,
-        span: Span,
-        access: Access,
-        mut source: impl Source,
-    ) -> Result<()> {
+    /// As [`Self::read_with`], for `from` to write to.
+    pub fn write_with(&mut self, span: Span, access: Access, mut from: impl Source) -> Result<()> {
         for Piece { page, within, before } in frame::pieces(span.0, span.1) {
-            let write = |it: &mut [u8]| source(before, it.get_mut(within).unwrap_or_default());
+            let write = |it: &mut [u8]| from(before, it.get_mut(within).unwrap_or_default());
             self.write_page(page, access, write)?;
         }
         Ok(())

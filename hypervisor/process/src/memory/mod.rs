@@ -152,11 +152,9 @@ impl Memory {
 
     /// The first region that maps `file`, or the first that could write to it.
     pub fn mapping_of(&self, file: &Rc<Shared>, must_write: bool) -> Option<(u64, Region)> {
-        let maps_it = |(_, it): &(_, &Region)| match &it.backing {
-            Backing::Shared { pages, is_writable } => {
-                Rc::ptr_eq(pages, file) && (*is_writable || !must_write)
-            }
-            _ => false,
+        let maps_it = |(_, it): &(_, &Region)| {
+            let Backing::Shared { pages, is_writable } = &it.backing else { return false };
+            Rc::ptr_eq(pages, file) && (*is_writable || !must_write)
         };
         self.regions.iter().find(maps_it).map(|(start, region)| (*start, region.clone()))
     }
@@ -225,14 +223,11 @@ impl Memory {
         frame::require_room()?;
         self.unmap(start..region.end)?;
         let is_plain = |it: &Region| matches!(it.backing, Backing::Zero);
-        match self.regions.range_mut(..start).next_back().map(|(_, before)| before) {
+        let adjoins = |it: &Region| (it.end, it.protection) == (start, region.protection);
+        match self.regions.range_mut(..start).next_back() {
             // Joining keeps a growing heap in one region.
-            Some(before)
-                if (before.end, before.protection) == (start, region.protection)
-                    && is_plain(before)
-                    && is_plain(&region) =>
-            {
-                before.end = region.end;
+            Some((_, it)) if adjoins(it) && is_plain(it) && is_plain(&region) => {
+                it.end = region.end
             }
             _ => drop(self.regions.insert(start, region)),
         }

@@ -1,7 +1,6 @@
 //! Finds or makes the page behind an address, for the processor and for the hypervisor alike.
 
 use super::twin::FILE_AROUND;
-use super::{Backing, Memory, PAGE, Region};
 use crate::prelude::*;
 use postern_base::address::{HostPhysical, Virtual};
 use postern_base::frame::{PAGE_SIZE, Page};
@@ -13,13 +12,14 @@ const WRITE_AROUND: u64 = 8 * PAGE;
 
 pub static ZEROS: Page = Page([0; PAGE_SIZE]);
 
+/// A use of memory. Its number has the `PROT_*` bits of which any one allows it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
-    Read,
-    Write,
-    Execute,
+    Read = (PROT_READ | PROT_WRITE | PROT_EXEC) as isize,
+    Write = PROT_WRITE as isize,
+    Execute = PROT_EXEC as isize,
     /// The hypervisor fills a page, whatever its protection.
-    Fill,
+    Fill = 0,
 }
 
 impl Access {
@@ -30,15 +30,6 @@ impl Access {
             _ if error_code & WRITE != 0 => Self::Write,
             _ if error_code & FETCH != 0 => Self::Execute,
             _ => Self::Read,
-        }
-    }
-
-    fn is_allowed(self, protection: u32) -> bool {
-        match self {
-            Self::Read => protection & (PROT_READ | PROT_WRITE | PROT_EXEC) != 0,
-            Self::Write => protection & PROT_WRITE != 0,
-            Self::Execute => protection & PROT_EXEC != 0,
-            Self::Fill => true,
         }
     }
 }
@@ -81,16 +72,15 @@ fn around(page: u64, span: u64, within: &Range<u64>) -> impl Iterator<Item = u64
 impl Memory {
     fn check(&self, page: u64, access: Access) -> Result<(u64, Region), Fault> {
         let (start, region) = self.region(page).ok_or(Fault::Unmapped)?;
-        let is_allowed = access.is_allowed(region.protection);
+        let is_allowed = access == Access::Fill || region.protection & access as u32 != 0;
         is_allowed.then(|| (start, region.clone())).ok_or(Fault::Forbidden)
     }
 
     /// How many of `length` bytes from `address` on come before the first that forbids `access`.
     pub fn reach(&self, address: u64, length: usize, access: Access) -> usize {
         let mut end = address;
-        while let Some((_, region)) =
-            self.check(end, access).ok().filter(|_| end - address < length as u64)
-        {
+        while end - address < length as u64 {
+            let Ok((_, region)) = self.check(end, access) else { break };
             end = region.end;
         }
         length.min((end - address) as usize)
@@ -167,11 +157,8 @@ impl Memory {
             let mappings = around(page, FILE_AROUND, &extent).filter_map(|page| {
                 let offset = page.wrapping_sub(region.origin);
                 let frame = pages.next_page(offset).filter(|it| *it == offset)?;
-                Some((
-                    Virtual(page),
-                    pages.read(frame, |it| HostPhysical::of(it)).ok()?,
-                    region.protection,
-                ))
+                let address = pages.read(frame, |it| HostPhysical::of(it)).ok()?;
+                Some((Virtual(page), address, region.protection))
             });
             return self.tables.map(page, mappings).or(Err(Fault::NoMemory));
         }

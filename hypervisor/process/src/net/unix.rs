@@ -150,7 +150,7 @@ impl Thread {
                 let to = self.lane.reserve(length)?.address;
                 self.copy_in_twin(to, room + done as u64, length).await?;
             }
-            self.fill_from_lane(&mut message.buffers, data, length).await?;
+            self.copy_in(&mut message.buffers, data, length).await?;
         }
         for descriptor in passed {
             self.claim(descriptor.into(), is_peek).await?;
