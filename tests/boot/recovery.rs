@@ -19,8 +19,8 @@ const TIMED_OUT: u8 = 28;
 const CANNOT_RECEIVE: u8 = 56;
 
 /// A command for the comm VM's shell, and the cause that the log then gives.
-type Crash = (&'static str, &'static str);
-const PANIC: Crash =
+pub type Crash = (&'static str, &'static str);
+pub const PANIC: Crash =
     ("echo 1 >/proc/sys/vm/panic_on_oom; tail /dev/zero", "its kernel has panicked or halted");
 pub const FAULT: Crash = ("devmem 0x20000000 32 0", "forbidden write to 0x20000000");
 /// RAM of the comm VM that Linux never uses or clears.
@@ -44,16 +44,23 @@ impl Comm {
         Ok((machine, Self { _server: server, arrivals, shell }))
     }
 
-    fn send(&mut self, command: &str) -> Result<()> {
+    pub fn send(&mut self, command: &str) -> Result<()> {
         Ok(self.shell.get_mut().write_all(format!("{command}\n").as_bytes())?)
     }
 
     /// What a command prints, as one line.
-    fn ask(&mut self, command: &str) -> Result<String> {
+    pub fn ask(&mut self, command: &str) -> Result<String> {
         self.send(&format!("echo $({command})"))?;
         let mut line = String::new();
         self.shell.read_line(&mut line)?;
         Ok(line.trim().to_owned())
+    }
+
+    /// Waits until the network has come up for the `life`th time, and takes that life's shell.
+    pub fn await_life(&mut self, machine: &Machine, life: usize) -> Result<()> {
+        machine.wait_for_log_times(NETWORK_UP, life)?;
+        self.shell = BufReader::new(self.arrivals.recv_timeout(PATIENCE)?);
+        Ok(())
     }
 
     /// Crashes the VM while a trusted curl is receiving, and waits for its next life.
@@ -85,8 +92,7 @@ impl Comm {
         assert_has(&output.stderr, "Network is down");
         assert_has(&machine.log(), &format!("comm VM stopped: {cause}"));
 
-        machine.wait_for_log_times(NETWORK_UP, lives + 1)?;
-        self.shell = BufReader::new(self.arrivals.recv_timeout(PATIENCE)?);
+        self.await_life(machine, lives + 1)?;
         assert_eq!(self.ask(&marks)?, "0x00000000", "something is left of its last life");
         Ok(())
     }

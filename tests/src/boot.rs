@@ -22,6 +22,8 @@ pub struct Boot {
     pub(crate) native: bool,
     pub(crate) without_relay: bool,
     pub(crate) faults: bool,
+    pub(crate) modules: Option<PathBuf>,
+    pub(crate) twin: Option<PathBuf>,
     pub(crate) trust: Vec<String>,
     pub(crate) seal: Vec<String>,
     pub(crate) manifest: Option<String>,
@@ -144,6 +146,12 @@ impl Boot {
     /// Leaves out Postern's modules, the twin and the `postern` command: two isolated VMs.
     pub fn without_relay(mut self) -> Self {
         self.without_relay = true;
+        self
+    }
+
+    /// Uses the modules in this folder, and this twin, instead of the checkout's.
+    pub fn relay(mut self, modules: impl Into<PathBuf>, twin: impl Into<PathBuf>) -> Self {
+        (self.modules, self.twin) = (Some(modules.into()), Some(twin.into()));
         self
     }
 

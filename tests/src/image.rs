@@ -44,7 +44,8 @@ fn stage(boot: &Boot, files: &Overlay) -> Result<()> {
         (products::helper("postern-counters"), "/usr/local/bin/postern-counters"),
     ];
     if !boot.without_relay {
-        programs.push((products::twin()?, "/usr/lib/postern/twin"));
+        programs
+            .push((boot.twin.clone().map_or_else(products::twin, Ok)?, "/usr/lib/postern/twin"));
         programs.push((products::tool()?, "/usr/bin/postern"));
     }
     programs.iter().try_for_each(|(from, to)| copy_stripped(from, &files.place(to)?))
@@ -114,7 +115,8 @@ fn modules(boot: &Boot, linux: &Path, own: &str, further: &[PathBuf]) -> Result<
     if boot.without_relay {
         return Ok(further.to_vec());
     }
-    let folder = products::modules_for(linux, boot.faults)?;
+    let folder =
+        boot.modules.clone().map_or_else(|| products::modules_for(linux, boot.faults), Ok)?;
     Ok([&[folder.join("postern_ring.ko"), folder.join(own)], further].concat())
 }
 

@@ -17,6 +17,7 @@ mod config;
 pub mod counters;
 pub mod debian;
 mod files;
+pub mod first_release;
 mod http;
 mod image;
 pub mod initrd;

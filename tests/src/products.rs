@@ -104,7 +104,7 @@ fn bare(package: &str) -> Result<PathBuf> {
 }
 
 /// Brings `product`, a path in target/, up to date.
-fn build(product: &str, command: &mut Command) -> Result<PathBuf> {
+pub(crate) fn build(product: &str, command: &mut Command) -> Result<PathBuf> {
     static FRESH: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let mut fresh = FRESH.lock().unwrap_or_else(PoisonError::into_inner);
     let target = checkout().join("target");
