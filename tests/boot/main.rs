@@ -28,6 +28,7 @@ mod screen;
 mod sealed_view;
 mod secure_boot;
 mod setup;
+mod soak;
 mod startup;
 mod status;
 mod stored_files;
