@@ -19,6 +19,7 @@ fn main() {
 fn build_vdso(file: &str) {
     let constants = [
         ("CLOCK", CLOCK_OFFSET),
+        ("RAW_CLOCK", CLOCK_OFFSET + size_of::<Clock>()),
         ("SEQUENCE", offset_of!(Clock, sequence)),
         ("CYCLES", offset_of!(Clock, cycles)),
         ("MULTIPLIER", offset_of!(Clock, multiplier)),

@@ -9,11 +9,11 @@ numbered! {
         ComputeExits = 0,
         /// Exits of the comm VM, hypercalls included.
         CommExits = 1,
-        /// Exits of trusted threads, for any reason.
+        /// Entries of trusted threads into the hypervisor, for any reason. They are no VM exits.
         TrustedExits = 2,
-        /// Exits of trusted threads for a system call.
+        /// Those for a system call.
         SystemCalls = 3,
-        /// Exits of trusted threads for a page fault.
+        /// Those for a page fault.
         PageFaults = 4,
         /// Requests given to twins.
         TwinRequests = 5,

@@ -6,7 +6,7 @@
 use super::macros::{numbered, plain};
 
 /// What [`Hypercall::Version`] returns. It grows when a call or a part of the ring is added.
-pub const VERSION: u64 = 5;
+pub const VERSION: u64 = 6;
 
 /// The CPUID leaf whose EBX, ECX and EDX spell [`SIGNATURE`] in both VMs.
 pub const SIGNATURE_LEAF: u32 = 0x4000_0100;
@@ -68,6 +68,8 @@ numbered! {
         /// `(has a carrier, IPv4 address, high and low half of an IPv6 address)`, with 0 for no
         /// address: what `Status` is to show. `Exhausted` if it comes too often. Comm VM.
         LinkReport = 0x500d,
+        /// `(address)`: hands over `ring::pockets_size` bytes. Comm VM, once, after its ring.
+        PocketsRegister = 0x500e,
     }
 }
 

@@ -23,18 +23,22 @@ pub const FAMILY: u16 = 12;
 /// the entry, submits it, and returns the result of the matching [`Op::Done`].
 pub const IOCTL_CALL: u32 = 0x89e0;
 
-/// Offset of the compute VM's [`Clock`]. Trusted processes can read the ring's first page.
+/// Offset of the compute VM's [`Clock`], which another for `CLOCK_MONOTONIC_RAW` follows.
+/// Trusted processes can read the ring's first page.
 pub const CLOCK_OFFSET: usize = 64;
 /// Offset of the compute VM's readiness table: a `u16` of `POLL*` bits for each socket, which the
 /// hypervisor keeps current so that `poll` causes no exit.
 pub const READINESS_OFFSET: usize = 4096;
-/// The most bytes in a pocket. The comm VM's ring has two in place of the readiness table. They
-/// carry a small input or output beside its entry, which saves the exit of a store access.
+/// The most bytes in a pocket, which carries a small input or output beside its entry and so saves
+/// the exit of a store access. See [`pockets_size`].
 pub const POCKET_SIZE: usize = 4096;
-/// Offset of the pocket with a copy of a request's input. The store still has the input too.
+/// Where the comm VM's ring had its one input pocket, until version 5. It is left empty.
 pub const INPUT_POCKET: usize = READINESS_OFFSET;
-/// Offset of the pocket with the start of an answer's output.
+/// The same for its output pocket, which is marked as full for good.
 pub const OUTPUT_POCKET: usize = INPUT_POCKET + POCKET_SIZE;
+/// The index in [`Entry::args`] that is nonzero for a `Send` or `Receive` that stays in flight, behind
+/// earlier ones of its kind, until it would not block. Only a comm VM with pockets gets such requests.
+pub const WAITS: usize = 2;
 /// The index in [`Entry::args`] of how many bytes the entry has in a pocket.
 pub const POCKETED: usize = 5;
 /// Offset of the submit queue.
@@ -48,6 +52,12 @@ pub const fn deliver_offset(capacity: u32) -> usize {
 /// Size of a whole ring.
 pub const fn size(capacity: u32) -> usize {
     deliver_offset(capacity) + capacity as usize * size_of::<Entry>()
+}
+
+/// Size of the comm VM's pockets: one for each slot of the submit queue, and then one for each slot
+/// of the deliver queue. A pocket is its entry's until the head of the queue has passed that.
+pub const fn pockets_size(capacity: u32) -> usize {
+    2 * capacity as usize * POCKET_SIZE
 }
 
 plain! {
@@ -69,9 +79,9 @@ plain! {
         pub offer_tail: u32,
         /// Hypervisor: nonzero while it promises to take offers. After an offer, fence and read it.
         pub watching: u32,
-        /// Set by the hypervisor, which fills that pocket, and cleared by the comm VM.
+        /// Unused.
         pub input_pocket_is_full: u32,
-        /// Set by the comm VM, which fills that pocket, and cleared by the hypervisor.
+        /// Hypervisor: always 1.
         pub output_pocket_is_full: u32,
     }
 
@@ -88,7 +98,7 @@ plain! {
         pub fraction: u64,
         /// Below 64.
         pub shift: u64,
-        /// Of `CLOCK_REALTIME` and `CLOCK_MONOTONIC`.
+        /// Of `CLOCK_REALTIME` and `CLOCK_MONOTONIC`; the raw clock has the first alone.
         pub bases: [i64; 2],
     }
 
@@ -151,14 +161,13 @@ pub const MAX_ADDRESS: usize = 28;
 pub const MAX_CONTROL: usize = 216;
 
 const _: () = assert!(size_of::<Entry>() == 64 && size_of::<Envelope>() == 256);
-const _: () = assert!(OUTPUT_POCKET + POCKET_SIZE <= SUBMIT_OFFSET);
 
 numbered! {
     /// What an entry means.
     ///
     /// The comm VM answers each request once, with [`Op::Done`]. It never waits: a call that would
-    /// block answers as on a non-blocking socket. Only `Read`, `Write`, `Close` and
-    /// `Resolve` stay in flight.
+    /// block answers as on a non-blocking socket. Only `Read`, `Write`, `Close`,
+    /// `Resolve` and what has [`WAITS`] stay in flight.
     Op: u16 {
         /// `args`: family, type, protocol. Creates `socket`.
         Socket = 1,
@@ -194,7 +203,7 @@ numbered! {
         /// bytes, the end of the stream (0) or an error. At the mark of urgent data it is answered with
         /// `EAGAIN`, and `Event`s are sent until the next `Read`. `args`: 1 to pass that mark.
         Read = 14,
-        /// Answered once earlier `Write`s are and the socket is gone. It cancels a `Read` in
+        /// Answered once earlier `Write`s, `Send`s and `Receive`s are and the socket is gone. It cancels a `Read` in
         /// flight, which gets no answer.
         Close = 15,
         /// From the comm VM: the answer to `tag`. To the compute VM: the call `tag` is over, and

@@ -55,7 +55,7 @@ impl Calls {
 
     fn drain(&mut self) {
         loop {
-            while let Some(entry) = ring::take() {
+            while let Some(entry) = ring::take(None) {
                 match Op::from_raw(entry.op) {
                     Some(Op::Done) => self.finish(&entry),
                     Some(Op::Event) => remote::wake(entry.socket),

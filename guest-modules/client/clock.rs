@@ -22,14 +22,16 @@ unsafe extern "C" fn on_change(_: *mut sys::notifier_block, _: usize, keeper: *m
         let keeper = &*keeper.cast::<sys::timekeeper>();
         (keeper, (*keeper.tkr_mono.clock).vdso_clock_mode)
     };
-    let time = &keeper.tkr_mono;
-    ring::set_clock(&Clock {
+    let clock = |time: &sys::tk_read_base, bases| Clock {
         sequence: 0,
         cycles: time.cycle_last,
         multiplier: if mode == sys::VDSO_CLOCKMODE_TSC { time.mult.into() } else { 0 },
         fraction: time.xtime_nsec,
         shift: time.shift.into(),
-        bases: [time.base.wrapping_add(keeper.offs_real), time.base],
-    });
+        bases,
+    };
+    let (time, raw) = (&keeper.tkr_mono, &keeper.tkr_raw);
+    let bases = [time.base.wrapping_add(keeper.offs_real), time.base];
+    ring::set_clocks(&[clock(time, bases), clock(raw, [raw.base, 0])]);
     0
 }

@@ -1,7 +1,7 @@
 //! The ring, as the client and the server see it: what `postern_ring` exports.
 
 use super::abi::hypercall::{self, Hypercall};
-use super::abi::ring::{Clock, Entry};
+use super::abi::ring::{Clock, Entry, POCKET_SIZE};
 
 /// Called in the ring's interrupt.
 pub(crate) type Listener = Option<extern "C" fn()>;
@@ -10,13 +10,14 @@ unsafe extern "C" {
     safe fn postern_ring_listen(listener: Listener);
     safe fn postern_ring_submit(entry: &Entry);
     safe fn postern_ring_flush();
-    safe fn postern_ring_take(entry: &mut Entry) -> bool;
-    fn postern_ring_empty_pocket(into: *mut u8, length: usize);
-    fn postern_ring_fill_pocket(bytes: *const u8, length: usize) -> bool;
+    safe fn postern_ring_take(entry: &mut Entry, input: Option<&mut [u8; POCKET_SIZE]>) -> bool;
+    safe fn postern_ring_peek(entry: &mut Entry) -> bool;
+    safe fn postern_ring_add_pockets() -> bool;
+    fn postern_ring_submit_with(entry: &Entry, bytes: *const u8, length: usize) -> bool;
     safe fn postern_ring_begin_draining();
     safe fn postern_ring_end_draining() -> bool;
     safe fn postern_ring_readiness(socket: u32) -> u16;
-    safe fn postern_ring_set_clock(clock: &Clock);
+    safe fn postern_ring_set_clocks(clocks: &[Clock; 2]);
     fn postern_ring_hypercall(call: Hypercall, args: &[u64; 4]) -> u64;
 }
 
@@ -35,22 +36,27 @@ pub(crate) fn flush() {
     postern_ring_flush();
 }
 
-/// The next delivered entry. It kicks if more wait for room.
-pub(crate) fn take() -> Option<Entry> {
+/// The next delivered entry. What it has in its pocket goes to `input`. It kicks if more wait for room.
+pub(crate) fn take(input: Option<&mut [u8; POCKET_SIZE]>) -> Option<Entry> {
     let mut entry = Entry::default();
-    postern_ring_take(&mut entry).then_some(entry)
+    postern_ring_take(&mut entry, input).then_some(entry)
 }
 
-/// Takes the bytes that the last request has in the input pocket.
-pub(crate) fn empty_pocket(into: &mut [u8]) {
-    // SAFETY: it is a slice.
-    unsafe { postern_ring_empty_pocket(into.as_mut_ptr(), into.len()) };
+/// The entry that [`take`] will return, if it is there already.
+pub(crate) fn peek() -> Option<Entry> {
+    let mut entry = Entry::default();
+    postern_ring_peek(&mut entry).then_some(entry)
 }
 
-/// Puts bytes for the next answer in the output pocket, if it is empty and they fit.
-pub(crate) fn fill_pocket(bytes: &[u8]) -> bool {
+/// Gives the ring pockets, unless it has them. Returns false if there is no memory for them.
+pub(crate) fn add_pockets() -> bool {
+    postern_ring_add_pockets()
+}
+
+/// As [`submit`], with `bytes` in the answer's pocket. Returns false if they had to be left out.
+pub(crate) fn submit_with(answer: &Entry, bytes: &[u8]) -> bool {
     // SAFETY: it is a slice.
-    unsafe { postern_ring_fill_pocket(bytes.as_ptr(), bytes.len()) }
+    unsafe { postern_ring_submit_with(answer, bytes.as_ptr(), bytes.len()) }
 }
 
 /// Waives interrupts.
@@ -69,8 +75,8 @@ pub(crate) fn readiness(socket: u32) -> u16 {
 }
 
 /// Publishes the time. The ring chooses the sequence number.
-pub(crate) fn set_clock(clock: &Clock) {
-    postern_ring_set_clock(clock);
+pub(crate) fn set_clocks(clocks: &[Clock; 2]) {
+    postern_ring_set_clocks(clocks);
 }
 
 /// # Safety

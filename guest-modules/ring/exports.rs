@@ -1,8 +1,9 @@
 //! The functions that other modules link to. `common/ring.rs` declares and describes them.
 
 use crate::common::abi::hypercall::Hypercall;
-use crate::common::abi::ring::{Clock, Entry};
+use crate::common::abi::ring::{self, Clock, Entry, POCKET_SIZE};
 use crate::common::lock::IrqLock;
+use crate::common::pages::Pages;
 use crate::common::ring::Listener;
 use crate::queues::Queues;
 use crate::{hypervisor, interrupt};
@@ -31,26 +32,37 @@ extern "C" fn postern_ring_flush() {
 }
 
 #[no_mangle]
-extern "C" fn postern_ring_take(entry: &mut Entry) -> bool {
-    with_queues(Queues::take).map(|taken| *entry = taken).is_some()
+extern "C" fn postern_ring_take(entry: &mut Entry, input: Option<&mut [u8; POCKET_SIZE]>) -> bool {
+    with_queues(|queues| queues.take(input)).map(|taken| *entry = taken).is_some()
 }
 
-/// # Safety
-///
-/// `into` must be writable for `length` bytes.
 #[no_mangle]
-unsafe extern "C" fn postern_ring_empty_pocket(into: *mut u8, length: usize) {
-    // SAFETY: as the caller promised.
-    with_queues(|queues| queues.empty_pocket(unsafe { slice::from_raw_parts_mut(into, length) }));
+extern "C" fn postern_ring_peek(entry: &mut Entry) -> bool {
+    with_queues(|queues| queues.peek()).map(|next| *entry = next).is_some()
+}
+
+#[no_mangle]
+extern "C" fn postern_ring_add_pockets() -> bool {
+    let Some(capacity) = with_queues(|queues| queues.capacity_without_pockets()) else {
+        return true;
+    };
+    // Linux has no larger piece of contiguous memory.
+    let size = Some(ring::pockets_size(capacity)).filter(|size| *size <= 4 << 20);
+    let Some(Ok(pockets)) = size.map(Pages::new) else { return false };
+    with_queues(|queues| queues.add_pockets(pockets))
 }
 
 /// # Safety
 ///
 /// `bytes` must be readable for `length` bytes.
 #[no_mangle]
-unsafe extern "C" fn postern_ring_fill_pocket(bytes: *const u8, length: usize) -> bool {
+unsafe extern "C" fn postern_ring_submit_with(
+    entry: &Entry,
+    bytes: *const u8,
+    length: usize,
+) -> bool {
     // SAFETY: as the caller promised.
-    with_queues(|queues| queues.fill_pocket(unsafe { slice::from_raw_parts(bytes, length) }))
+    with_queues(|queues| queues.submit_with(entry, unsafe { slice::from_raw_parts(bytes, length) }))
 }
 
 #[no_mangle]
@@ -69,8 +81,8 @@ extern "C" fn postern_ring_readiness(socket: u32) -> u16 {
 }
 
 #[no_mangle]
-extern "C" fn postern_ring_set_clock(clock: &Clock) {
-    with_queues(|queues| queues.set_clock(clock));
+extern "C" fn postern_ring_set_clocks(clocks: &[Clock; 2]) {
+    with_queues(|queues| queues.set_clocks(clocks));
 }
 
 /// # Safety

@@ -1,6 +1,8 @@
 //! The guest's side of the ring's two queues. The hypervisor works on the other, from any core.
 
-use crate::common::abi::ring::{self, Clock, Entry, Header};
+use crate::common::abi::hypercall::Hypercall;
+use crate::common::abi::ring::{self, Clock, Entry, Header, POCKET_SIZE, POCKETED};
+use crate::common::copy_words;
 use crate::common::pages::Pages;
 use crate::hypervisor;
 use core::mem::{offset_of, size_of};
@@ -19,11 +21,12 @@ macro_rules! header {
 pub(crate) struct Queues {
     pages: Pages,
     capacity: u32,
+    pockets: Option<Pages>,
 }
 
 impl Queues {
     pub(crate) fn new(capacity: u32) -> Result<Self> {
-        Ok(Self { pages: Pages::new(ring::size(capacity))?, capacity })
+        Ok(Self { pages: Pages::new(ring::size(capacity))?, capacity, pockets: None })
     }
 
     pub(crate) fn address(&self) -> u64 {
@@ -32,13 +35,18 @@ impl Queues {
 
     /// Never kicks after queueing: an answer may be submitted before its bytes are in the store.
     pub(crate) fn submit(&mut self, entry: &Entry) {
-        if self.unkicked() == self.capacity {
-            hypervisor::kick();
-        }
-        let tail = header!(self.submit_tail).load(Relaxed);
+        let tail = self.make_room();
         // SAFETY: the slot is in the ring, and free because a kick takes all entries.
         unsafe { self.slot(ring::SUBMIT_OFFSET, tail).write(*entry) };
         header!(self.submit_tail).store(tail.wrapping_add(1), Release);
+    }
+
+    /// Returns the index of the next entry.
+    fn make_room(&self) -> u32 {
+        if self.unkicked() == self.capacity {
+            hypervisor::kick();
+        }
+        header!(self.submit_tail).load(Relaxed)
     }
 
     pub(crate) fn flush(&mut self) {
@@ -56,23 +64,36 @@ impl Queues {
         }
     }
 
-    pub(crate) fn empty_pocket(&mut self, into: &mut [u8]) {
-        let length = into.len().min(ring::POCKET_SIZE);
-        // SAFETY: the pocket is in the ring, and the hypervisor leaves it alone while it is full.
-        unsafe { self.pages.as_ptr().add(ring::INPUT_POCKET).copy_to(into.as_mut_ptr(), length) };
-        header!(self.input_pocket_is_full).store(0, Release);
+    pub(crate) fn capacity_without_pockets(&self) -> Option<u32> {
+        self.pockets.is_none().then_some(self.capacity)
     }
 
-    pub(crate) fn fill_pocket(&mut self, bytes: &[u8]) -> bool {
-        let is_full = header!(self.output_pocket_is_full);
-        if bytes.len() > ring::POCKET_SIZE || is_full.load(Acquire) != 0 {
-            return false;
+    pub(crate) fn add_pockets(&mut self, pockets: Pages) -> bool {
+        let args = [pockets.address(), 0, 0, 0];
+        // SAFETY: like the ring, the pockets are never freed once they are registered.
+        let is_taken = unsafe { hypervisor::call(Hypercall::PocketsRegister, &args) } == 0;
+        if is_taken {
+            self.pockets = Some(pockets);
         }
-        let pocket = self.pages.as_ptr().wrapping_add(ring::OUTPUT_POCKET);
-        // SAFETY: the bytes fit, and the hypervisor leaves the pocket alone until an entry names it.
-        unsafe { pocket.copy_from(bytes.as_ptr(), bytes.len()) };
-        is_full.store(1, Relaxed);
-        true
+        is_taken
+    }
+
+    /// The pocket for the entry with this index, in the queue whose pockets follow `skipped` others.
+    fn pocket(&self, skipped: u32, index: u32) -> Option<*mut u8> {
+        let number = skipped + (index & (self.capacity - 1));
+        Some(self.pockets.as_ref()?.as_ptr().wrapping_add(number as usize * POCKET_SIZE))
+    }
+
+    pub(crate) fn submit_with(&mut self, answer: &Entry, bytes: &[u8]) -> bool {
+        let pocket = self.pocket(0, self.make_room()).filter(|_| bytes.len() <= POCKET_SIZE);
+        let mut answer = *answer;
+        if let Some(pocket) = pocket {
+            // SAFETY: the bytes fit, and the pocket is as free as its slot.
+            unsafe { copy_words(bytes.as_ptr(), pocket, bytes.len()) };
+            answer.args[POCKETED] = bytes.len() as i32;
+        }
+        self.submit(&answer);
+        pocket.is_some()
     }
 
     /// For tests only. Each index is put right again, so an honest kick can follow.
@@ -99,16 +120,23 @@ impl Queues {
         }
     }
 
-    pub(crate) fn take(&mut self) -> Option<Entry> {
+    pub(crate) fn peek(&self) -> Option<Entry> {
+        let head = header!(self.deliver_head).load(Relaxed);
+        let slot = self.slot(ring::deliver_offset(self.capacity), head);
+        // SAFETY: the slot is in the ring, and the hypervisor leaves it alone until the head moves.
+        (!self.is_empty()).then(|| unsafe { slot.read() })
+    }
+
+    pub(crate) fn take(&mut self, input: Option<&mut [u8; POCKET_SIZE]>) -> Option<Entry> {
         if self.is_empty() && self.has_backlog() {
             hypervisor::kick();
         }
-        if self.is_empty() {
-            return None;
+        let (entry, head) = (self.peek()?, header!(self.deliver_head).load(Relaxed));
+        if let Some((pocket, input)) = self.pocket(self.capacity, head).zip(input) {
+            let length = (entry.args[POCKETED] as usize).min(POCKET_SIZE);
+            // SAFETY: both have room for that many bytes, and the pocket is as steady as its slot.
+            unsafe { copy_words(pocket, input.as_mut_ptr(), length) };
         }
-        let head = header!(self.deliver_head).load(Relaxed);
-        // SAFETY: the slot is in the ring, and the hypervisor leaves it alone until the head moves.
-        let entry = unsafe { self.slot(ring::deliver_offset(self.capacity), head).read() };
         header!(self.deliver_head).store(head.wrapping_add(1), Release);
         Some(entry)
     }
@@ -136,11 +164,14 @@ impl Queues {
     }
 
     /// Readers run on this VM's only core, so none sees half of an update.
-    pub(crate) fn set_clock(&mut self, clock: &Clock) {
-        // SAFETY: the clock is in the ring, aligned, and written only here.
-        unsafe {
-            let place = self.pages.as_ptr().add(ring::CLOCK_OFFSET).cast::<Clock>();
-            place.write_volatile(Clock { sequence: (*place).sequence.wrapping_add(1), ..*clock });
+    pub(crate) fn set_clocks(&mut self, clocks: &[Clock; 2]) {
+        let places = self.pages.as_ptr().wrapping_add(ring::CLOCK_OFFSET).cast::<Clock>();
+        for (index, clock) in clocks.iter().enumerate() {
+            // SAFETY: the clocks are in the ring, aligned, and written only here.
+            unsafe {
+                let sequence = (*places.add(index)).sequence.wrapping_add(1);
+                places.add(index).write_volatile(Clock { sequence, ..*clock });
+            }
         }
     }
 

@@ -1,14 +1,17 @@
-//! One remote socket, with the requests that stay in flight on it: `Read`, `Write` and `Close`.
+//! One remote socket, with the requests that stay in flight on it: `Read`, `Write` and `Close`, and a
+//! `Send` or `Receive` that waits.
 
 use crate::batch::{self, Batch};
-use crate::common::abi::ring::{Entry, Op};
+use crate::common::abi::ring::{Entry, Envelope, Op, POCKETED, WAITS};
 use crate::common::{errno, ring, sys};
 use crate::fifo::Fifo;
+use crate::requests;
 use crate::scratch::Scratch;
 use crate::socket::Socket;
 use crate::store::Store;
 use crate::wake;
 use crate::watch::Watched;
+use core::mem::size_of;
 use kernel::prelude::*;
 
 /// How long a `Close` waits for queued `Write`s while the peer takes nothing.
@@ -25,11 +28,14 @@ pub(crate) struct Connection {
     /// After the first `Read`, the hypervisor works out readiness by itself.
     wants_events: bool,
     read: Option<Entry>,
+    receives: Fifo<Entry>,
     batch: Batch,
-    /// `Write`s, and any `Shutdown` of the sending side that waits behind them.
+    /// `Write`s or `Send`s, and any `Shutdown` of the sending side that waits behind them.
     queue: Fifo<Entry>,
     /// Bytes sent of the first `Write`.
     sent: usize,
+    /// Whether like datagrams may be sent in one call.
+    pub(crate) joins_datagrams: bool,
     close: Option<Entry>,
     /// While a `Close` waits: the bytes that were unacknowledged when the timer started.
     unacknowledged: Option<usize>,
@@ -43,9 +49,11 @@ impl Connection {
             reported: 0,
             wants_events: true,
             read: None,
+            receives: Fifo::new(),
             batch: Batch::default(),
             queue: Fifo::new(),
             sent: 0,
+            joins_datagrams: true,
             close: None,
             unacknowledged: None,
         })
@@ -79,12 +87,37 @@ impl Connection {
         Ok(())
     }
 
-    /// Sending is left for later in the round, when it is known whether more `Write`s follow.
-    pub(crate) fn queue_write(&mut self, request: &Entry) -> Result {
+    pub(crate) fn park_receive(&mut self, request: &Entry) -> Result {
+        if self.receives.is_empty() {
+            wake::stir(self.number, true);
+        }
+        self.receives.push(*request)
+    }
+
+    /// Bytes from a pocket are sent while they are at hand. Others are left for later in the round,
+    /// when it is known whether more `Write`s follow.
+    pub(crate) fn queue_write(&mut self, request: &Entry, store: &mut Store) -> Result {
+        let may_join =
+            self.joins_datagrams && request.op == Op::Send as u16 && self.has_more_coming();
+        let is_next = !self.has_writes() && !may_join;
         self.queue.push(*request)?;
         self.batch.stop(self.watched.socket());
-        wake::stir(self.number, false);
+        if is_next && request.args[POCKETED] != 0 {
+            self.send_queued(store);
+        }
+        if self.has_writes() {
+            store.keep_input(request);
+            wake::stir(self.number, false);
+        }
         Ok(())
+    }
+
+    /// Whether the ring's next request has more to send on this socket.
+    fn has_more_coming(&self) -> bool {
+        let sends = |it: &Entry| {
+            it.op == Op::Write as u16 || it.op == Op::Send as u16 && it.args[WAITS] != 0
+        };
+        ring::peek().is_some_and(|next| sends(&next) && next.socket == self.number)
     }
 
     pub(crate) fn shut_down(&mut self, request: &Entry) -> Result {
@@ -98,7 +131,8 @@ impl Connection {
         }
     }
 
-    pub(crate) fn close(&mut self, request: &Entry) {
+    pub(crate) fn close(&mut self, request: &Entry, store: &mut Store) {
+        self.fail_receives(store);
         (self.close, self.read, self.wants_events) = (Some(*request), None, false);
     }
 
@@ -123,7 +157,27 @@ impl Connection {
         if let Some(read) = self.read.take() {
             store.answer(&read, self.report(), Err(error), 0);
         }
+        self.fail_receives(store);
         self.fail_queued(store, error);
+    }
+
+    fn fail_receives(&mut self, store: &mut Store) {
+        while let Some(request) = self.receives.pop() {
+            store.answer(&request, self.report(), Err(errno(sys::ECONNABORTED)), 0);
+        }
+    }
+
+    fn try_receives(&mut self, store: &mut Store) {
+        while let Some(request) = self.receives.get(0) {
+            let (output, room) = (store.output(&request), request.args[1] as usize);
+            let received = requests::receive(self.socket(), output, 0, room);
+            if received == Err(EAGAIN) {
+                return;
+            }
+            self.receives.pop();
+            let (result, length) = (received.map(|it| it.0), received.map_or(0, |it| it.1));
+            store.answer(&request, self.report(), result, length);
+        }
     }
 
     /// Does whatever the socket now allows.
@@ -131,6 +185,7 @@ impl Connection {
         // Reading goes first: a reset is reported once, and programs expect it from `recv`.
         if arrival {
             self.try_read(store, scratch);
+            self.try_receives(store);
         }
         self.send_queued(store);
         if self.close.is_some() && self.has_writes() {
@@ -178,10 +233,30 @@ impl Connection {
             if self.socket().poll() & SENDABLE == 0 {
                 return;
             }
-            let more = self.queue.get(1).is_some_and(|next| next.op == Op::Write as u16);
+            let queued = (0..).map_while(|index| self.queue.get(index));
+            match self.joins_datagrams.then(|| store.send_segments(self.socket(), queued)).flatten()
+            {
+                Some(Ok(count)) => {
+                    (0..count).for_each(|_| self.finish_datagram(store));
+                    continue;
+                }
+                Some(Err(error)) if error == EAGAIN => return,
+                // The route or the device cannot take segments of this size.
+                Some(Err(error)) if [EINVAL, EIO, errno(sys::EMSGSIZE)].contains(&error) => {
+                    self.joins_datagrams = false
+                }
+                Some(Err(error)) => {
+                    self.finish_write(store, Err(error));
+                    continue;
+                }
+                None => {}
+            }
+            let next = self.queue.get(1).map(|next| next.op == Op::Write as u16);
+            let more = next.unwrap_or_else(|| self.has_more_coming());
             match store.write(&request, self.socket(), self.sent, more) {
                 Err(error) if error == EAGAIN => return,
                 Err(error) => self.finish_write(store, Err(error)),
+                Ok(_) if request.op == Op::Send as u16 => self.finish_datagram(store),
                 Ok(sent) => {
                     self.sent += sent;
                     self.unacknowledged = None;
@@ -193,9 +268,15 @@ impl Connection {
         }
     }
 
+    fn finish_datagram(&mut self, store: &mut Store) {
+        let length = self.queue.get(0).map_or(0, |sent| sent.input.length as usize);
+        self.unacknowledged = None;
+        self.finish_write(store, Ok(length.saturating_sub(size_of::<Envelope>())));
+    }
+
     fn finish_write(&mut self, store: &mut Store, result: Result<usize>) {
         self.sent = 0;
-        if let Some(write) = self.queue.pop().filter(|request| request.op == Op::Write as u16) {
+        if let Some(write) = self.queue.pop().filter(|request| request.op != Op::Shutdown as u16) {
             store.answer(&write, self.report(), result, 0);
         }
     }

@@ -5,7 +5,7 @@ use crate::connection::Connection;
 use crate::interfaces;
 use crate::scratch::Scratch;
 use crate::socket::Socket;
-use crate::store::Store;
+use crate::store::{SOL_UDP, Store};
 use core::mem::{size_of, transmute};
 use kernel::prelude::*;
 
@@ -20,6 +20,8 @@ pub(crate) fn perform(
     scratch: &Scratch,
 ) -> Result<(usize, usize)> {
     let [first, second, ..] = request.args;
+    // The program may cut its datagrams itself.
+    connection.joins_datagrams &= (op, first as u32) != (Op::SetOption, SOL_UDP);
     let socket = connection.socket();
     let done = |()| (0, 0);
     match op {
@@ -48,18 +50,29 @@ pub(crate) fn perform(
     }
 }
 
-fn send(socket: &Socket, input: &[u8], flags: u32) -> Result<usize> {
+/// Splits the input of a `Send`.
+pub(crate) fn open_envelope(input: &[u8]) -> Result<(Envelope, &[u8])> {
     let (envelope, payload) = input.split_first_chunk().ok_or(EINVAL)?;
     // SAFETY: every bit pattern is an `Envelope`.
-    let envelope = unsafe { transmute::<EnvelopeBytes, Envelope>(*envelope) };
+    Ok((unsafe { transmute::<EnvelopeBytes, Envelope>(*envelope) }, payload))
+}
+
+pub(crate) fn send(socket: &Socket, input: &[u8], flags: u32) -> Result<usize> {
+    let (envelope, payload) = open_envelope(input)?;
     let address = envelope.address.get(..envelope.address_length as usize).ok_or(EINVAL)?;
-    // The input is page-aligned, so this copy of the control messages is aligned as they must be.
+    // The input is aligned to a word at least, so this copy of the control messages is aligned as they must be.
     let control = &input[core::mem::offset_of!(Envelope, control)..size_of::<Envelope>()];
     let control = control.get(..envelope.control_length as usize).ok_or(EINVAL)?;
     socket.send(payload, address, control, flags)
 }
 
-fn receive(socket: &Socket, output: &mut [u8], flags: u32, room: usize) -> Result<(usize, usize)> {
+/// Returns the result, and how many bytes of `output` go with it.
+pub(crate) fn receive(
+    socket: &Socket,
+    output: &mut [u8],
+    flags: u32,
+    room: usize,
+) -> Result<(usize, usize)> {
     let (front, payload) = output.split_first_chunk_mut().ok_or(EINVAL)?;
     let mut control = Control([0; MAX_CONTROL]);
     let message = socket.receive(payload, &mut control.0[..room.min(MAX_CONTROL)], flags)?;

@@ -2,7 +2,7 @@
 //!
 //! Answers are left in the submit queue for the next hypercall to carry, which saves an exit.
 
-use crate::common::abi::ring::{Entry, MAX_LOOKUPS, MAX_SOCKETS, Op};
+use crate::common::abi::ring::{Entry, MAX_LOOKUPS, MAX_SOCKETS, Op, WAITS};
 use crate::common::task::Sleeper;
 use crate::common::{ring, sys};
 use crate::connection::Connection;
@@ -91,8 +91,8 @@ impl Server {
 
     /// Returns whether there was anything to do.
     fn round(&mut self) -> bool {
-        let requests = core::iter::from_fn(ring::take).take(BATCH);
-        let served = requests.map(|request| self.serve(&request)).count();
+        let next = |_| self.store.next_request().map(|request| self.serve(&request));
+        let served = (0..BATCH).map_while(next).count();
         // The NIC's deferred work goes first, so that reads come in large pieces.
         // SAFETY: this thread holds no lock. Enabling softirqs runs those that are pending.
         unsafe {
@@ -120,7 +120,6 @@ impl Server {
     }
 
     fn serve(&mut self, request: &Entry) {
-        self.store.empty_pocket(request);
         #[cfg(faults)]
         crate::faults::overreach(request, self.store.last_answered);
         let served = match Op::from_raw(request.op) {
@@ -174,9 +173,11 @@ impl Server {
         let (store, scratch) = (&mut self.store, &self.scratch);
         match op {
             Op::Read => connection.park_read(request),
-            Op::Write => connection.queue_write(request),
+            Op::Write => connection.queue_write(request, store),
+            Op::Send if request.args[WAITS] != 0 => connection.queue_write(request, store),
+            Op::Receive if request.args[WAITS] != 0 => connection.park_receive(request),
             Op::Close => {
-                connection.close(request);
+                connection.close(request, store);
                 // At once, so that the next request finds the port free.
                 self.attend(request.socket, false);
                 Ok(())

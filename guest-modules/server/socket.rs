@@ -218,6 +218,26 @@ impl Socket {
         control: &[u8],
         flags: u32,
     ) -> Result<usize> {
+        // SAFETY: the part is a slice.
+        unsafe { self.send_parts(&mut [Self::part(payload)], address, control, flags) }
+    }
+
+    pub(crate) fn part(bytes: &[u8]) -> sys::kvec {
+        sys::kvec { iov_base: bytes.as_ptr() as _, iov_len: bytes.len() }
+    }
+
+    /// As [`Self::send`], for a payload in parts.
+    ///
+    /// # Safety
+    ///
+    /// The parts must be readable.
+    pub(crate) unsafe fn send_parts(
+        &self,
+        parts: &mut [sys::kvec],
+        address: &[u8],
+        control: &[u8],
+        flags: u32,
+    ) -> Result<usize> {
         let mut address = Address::new(address)?;
         let mut message = header(control.as_ptr().cast_mut(), control.len());
         if address.length != 0 {
@@ -225,9 +245,11 @@ impl Socket {
             message.msg_namelen = address.length as i32;
         }
         message.msg_flags = (flags & !UNSAFE_SEND_FLAGS) | NEVER_WAIT;
-        let mut vector = sys::kvec { iov_base: payload.as_ptr() as _, iov_len: payload.len() };
+        let length = parts.iter().map(|part| part.iov_len).sum();
         // SAFETY: the socket is open, and the buffers are only read, during the call.
-        count(unsafe { sys::kernel_sendmsg(self.0, &mut message, &mut vector, 1, payload.len()) })
+        count(unsafe {
+            sys::kernel_sendmsg(self.0, &mut message, parts.as_mut_ptr(), parts.len(), length)
+        })
     }
 
     pub(crate) fn receive(

@@ -1,5 +1,5 @@
 # The vDSO of trusted processes, which build.rs makes a shared object of one page. The page before
-# it is the first page of the compute VM's ring, where the client module keeps a `ring::Clock`. The
+# it is the first page of the compute VM's ring, where the client module keeps two `ring::Clock`s. The
 # kernel is free to lie there, as it is in the system calls that this replaces.
 
 .irp function, __vdso_clock_gettime, __vdso_gettimeofday, __vdso_time
@@ -11,7 +11,8 @@
 # sets the zero flag if the kernel does not keep time by the TSC. Leaves RDI and RSI alone.
 .Lread:
     lea __ehdr_start - 4096 + CLOCK(%rip), %r9
-1:  mov SEQUENCE(%r9), %r10
+.Lread_at_r9:
+    mov SEQUENCE(%r9), %r10
     mov MULTIPLIER(%r9), %r11
     test %r11, %r11
     jz 2f
@@ -27,7 +28,7 @@
     shrd %cl, %rdx, %rax
     add BASES(%r9, %r8, 8), %rax
     cmp SEQUENCE(%r9), %r10
-    jne 1b
+    jne .Lread_at_r9
     xor %edx, %edx
     mov $1000000000, %ecx
     div %rcx
@@ -35,13 +36,18 @@
 2:  ret
 
 __vdso_clock_gettime:
+    lea __ehdr_start - 4096 + RAW_CLOCK(%rip), %r9
+    mov %edi, %r8d
+    sub $4, %r8d                                    # CLOCK_MONOTONIC_RAW
+    jz 1f
+    lea __ehdr_start - 4096 + CLOCK(%rip), %r9
     mov %edi, %r8d
     cmp $2, %r8d                                    # CLOCK_REALTIME, CLOCK_MONOTONIC
     jb 1f
     sub $5, %r8d                                    # and their coarse twins
     cmp $2, %r8d
     jae 2f
-1:  call .Lread
+1:  call .Lread_at_r9
     jz 2f
     mov %rax, (%rsi)
     mov %rdx, 8(%rsi)

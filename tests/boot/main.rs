@@ -22,6 +22,7 @@ mod old_modules;
 mod programs;
 mod recovery;
 mod relay;
+mod ring3;
 mod rules;
 mod scale;
 mod screen;

@@ -316,6 +316,19 @@ static void steal(void)
 	dprintf(1, "stale: %s\n", outcome(run_thread(handle, lane)));
 }
 
+/* Has the probe module run the thread, with the value as the vector of a pending interrupt. */
+static void interrupts_off(void)
+{
+	int probe = open("/sys/module/probe/parameters/request", O_RDWR);
+	char result[32] = "";
+
+	pass_checkpoint();
+	reach_hypercall();
+	MUST(dprintf(probe, "run-thread %llx %llx %s", regs.rdi, regs.rsi, value) > 0);
+	MUST(pread(probe, result, sizeof(result) - 1, 0) > 0);
+	dprintf(1, "%s", result);
+}
+
 static void fake_fault(void)
 {
 	siginfo_t info = { .si_signo = SIGSEGV, .si_code = SEGV_MAPERR, .si_addr = (void *)JUNK };
@@ -440,7 +453,7 @@ int main(int argc, char **argv)
 		ATTACK(registers),   ATTACK(jump),	      ATTACK(rewind_once),  ATTACK(steal),
 		ATTACK(fake_fault),  ATTACK(zero_randomness), ATTACK(unblock),	    ATTACK(scribble),
 		ATTACK(smuggle),     ATTACK(forge_futex),     ATTACK(forge_sealed),
-		ATTACK(deny_sealed),
+		ATTACK(deny_sealed), ATTACK(interrupts_off),
 	};
 
 	if (argc == 3 && !strcmp(argv[1], "dump")) {

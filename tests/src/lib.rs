@@ -18,6 +18,7 @@ pub mod counters;
 pub mod debian;
 mod files;
 pub mod first_release;
+pub mod gdb;
 mod http;
 mod image;
 pub mod initrd;

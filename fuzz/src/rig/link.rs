@@ -4,10 +4,11 @@ use super::{MEMORY, Ram};
 use linux_raw_sys::general::{POLLIN, POLLOUT};
 use linux_raw_sys::net::{AF_INET, AF_INET6};
 use postern_abi::hypercall::Error;
-use postern_abi::ring::{self, Entry, Envelope, Header, Op, POCKETED};
+use postern_abi::ring::{self, Entry, Envelope, Header, Op, POCKET_SIZE, POCKETED};
 use postern_relay::{Relay, Ring, Side};
 use spin::{Mutex, MutexGuard};
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::mem::offset_of;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -45,6 +46,9 @@ pub struct Guest {
     relay: Rc<Mutex<Relay>>,
     submit_tail: Cell<u32>,
     deliver_head: Cell<u32>,
+    pockets: Ram,
+    /// By tag, what the latest requests had in their pockets as they were taken.
+    pocketed: RefCell<VecDeque<(u64, Vec<u8>)>>,
 }
 
 impl Guest {
@@ -69,6 +73,27 @@ impl Guest {
         self.submit_tail.set(0);
         self.deliver_head.set(0);
         self.register().unwrap();
+        self.add_pockets();
+    }
+
+    fn add_pockets(&self) {
+        self.relay.lock().add_pockets(|_| Ok(Box::new(self.pockets.clone()))).unwrap();
+    }
+
+    /// The offset of the pocket for an index of the submit queue.
+    fn pocket(&self, index: u32) -> usize {
+        (index % self.capacity) as usize * POCKET_SIZE
+    }
+
+    fn delivered(&self, index: u32) -> Entry {
+        let entry: Entry = self.ram.get(ring::deliver_offset(self.capacity) + self.slot(index));
+        if let length @ 1..=POCKET_SIZE = entry.args[POCKETED] as usize {
+            let pocket = self.capacity as usize * POCKET_SIZE + self.pocket(index);
+            let pocketed = &mut self.pocketed.borrow_mut();
+            pocketed.push_front((entry.tag, self.pockets.bytes(pocket, length)));
+            pocketed.truncate(256);
+        }
+        entry
     }
 
     pub fn kick(&self) -> Result<(), Error> {
@@ -105,9 +130,7 @@ impl Guest {
             let Header { deliver_tail, backlog, .. } = self.ram.get(0);
             let head = self.deliver_head.replace(deliver_tail);
             let count = deliver_tail.wrapping_sub(head).min(self.capacity);
-            let slots = (0..count).map(|index| self.slot(head.wrapping_add(index)));
-            let queue = ring::deliver_offset(self.capacity);
-            entries.extend(slots.map(|slot| self.ram.get::<Entry>(queue + slot)));
+            entries.extend((0..count).map(|index| self.delivered(head.wrapping_add(index))));
             self.ram.put(offset_of!(Header, deliver_head), &deliver_tail);
             if backlog == 0 || count == 0 || self.kick().is_err() {
                 return entries;
@@ -128,13 +151,16 @@ pub struct Link {
     pub(super) relay: Rc<Mutex<Relay>>,
     pub compute: Guest,
     pub comm: Guest,
+    /// The comm VM's.
+    pub pockets: Ram,
 }
 
 impl Link {
     pub fn unregistered(capacity: u32) -> Self {
         let relay = Rc::new(Mutex::new(Relay::new()));
+        let pockets = Ram::new(ring::pockets_size(capacity));
         let [compute, comm] = [Side::Compute, Side::Comm].map(|side| {
-            let (submit_tail, deliver_head, interrupts) = Default::default();
+            let (submit_tail, deliver_head, interrupts, pocketed) = Default::default();
             let memory = Ram::new(MEMORY as usize);
             let ram = memory.part(0, ring::size(capacity)).unwrap();
             Guest {
@@ -146,12 +172,20 @@ impl Link {
                 relay: relay.clone(),
                 submit_tail,
                 deliver_head,
+                pockets: pockets.clone(),
+                pocketed,
             }
         });
-        Self { relay, compute, comm }
+        Self { relay, compute, comm, pockets }
     }
 
     pub fn new(capacity: u32) -> Self {
+        let link = Self::without_pockets(capacity);
+        link.comm.add_pockets();
+        link
+    }
+
+    pub fn without_pockets(capacity: u32) -> Self {
         let link = Self::unregistered(capacity);
         link.compute.register().and(link.comm.register()).unwrap();
         link
@@ -179,18 +213,14 @@ impl Link {
         self.relay().write_store([request.tag, offset, bytes.len() as u64], &ram)
     }
 
-    /// The comm VM takes what a request has in the input pocket.
+    /// What a request had in its pocket when the comm VM took it.
     pub fn empty_pocket(&self, request: &Entry) -> Option<Vec<u8>> {
-        let length = Some(request.args[POCKETED] as usize).filter(|length| *length != 0)?;
-        let bytes = self.comm.ram.bytes(ring::INPUT_POCKET, length);
-        self.comm.ram.put(offset_of!(Header, input_pocket_is_full), &0u32);
-        Some(bytes)
+        self.comm.pocketed.borrow().iter().find(|it| it.0 == request.tag).map(|it| it.1.clone())
     }
 
-    /// The comm VM puts output in its pocket. Returns the answer that goes with it.
+    /// The comm VM puts output in the pocket of its next entry. Returns the answer that goes with it.
     pub fn fill_pocket(&self, request: &Entry, bytes: &[u8], result: i64) -> Entry {
-        self.comm.ram.put(ring::OUTPUT_POCKET, bytes);
-        self.comm.ram.put(offset_of!(Header, output_pocket_is_full), &1u32);
+        self.pockets.put(self.comm.pocket(self.comm.submit_tail.get()), bytes);
         let mut answer = done(request, result);
         answer.args[POCKETED] = bytes.len() as i32;
         answer

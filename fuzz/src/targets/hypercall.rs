@@ -20,7 +20,7 @@ pub fn is_allowed(kind: Hypercall, side: Side, cpl: u8) -> bool {
         ThreadRun | Counter => side == Compute,
         RingRegister | RingKick => cpl == 0,
         ProgramPath | ThreadAttach | ThreadEnd | Status => (side, cpl) == (Compute, 0),
-        StoreRead | StoreWrite | StoreReadList | StoreWriteList | LinkReport => {
+        StoreRead | StoreWrite | StoreReadList | StoreWriteList | LinkReport | PocketsRegister => {
             (side, cpl) == (Comm, 0)
         }
     }
@@ -69,8 +69,12 @@ impl World<'_> {
         if side == Comm && decoded.is_some() {
             // It may have had its own ring written to, or a new ring may have stale indices.
             let is_stale = decoded == Some(RingRegister) && !self.comm.open.is_empty();
-            self.comm.is_confused |=
-                is_stale || decoded != Some(kind) || args != usual && may_confuse(kind, args);
+            // The rig keeps its pockets apart from the VM's memory.
+            let has_moved = decoded == Some(PocketsRegister) && result.is_ok();
+            self.comm.is_confused |= is_stale
+                || has_moved
+                || decoded != Some(kind)
+                || args != usual && may_confuse(kind, args);
         }
         match (decoded.filter(|it| *it == kind), result) {
             (Some(StoreRead | StoreWrite), Ok(_)) => self.check_span(&request, span, args),

@@ -1,5 +1,7 @@
 //! Moves requests' bytes to and from the hypervisor's store, and answers them.
 
+mod kept;
+mod segments;
 mod stream;
 
 use crate::arrived::Arrived;
@@ -8,8 +10,11 @@ use crate::common::abi::ring::{Entry, Envelope, MAX_PAYLOAD, Op, POCKETED, Span}
 use crate::common::pages::Pages;
 use crate::common::{errno, ring, sys};
 use crate::departing::Departing;
+use kept::Kept;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
+
+pub(crate) use segments::SOL_UDP;
 
 /// The longest span of a request.
 pub(crate) const MAX_SPAN: usize = core::mem::size_of::<Envelope>() + MAX_PAYLOAD as usize;
@@ -21,6 +26,7 @@ pub(crate) struct Store {
     fetched: Option<u64>,
     /// The same for a large `Write`.
     departing: Option<Departing>,
+    kept: Kept,
     output: Pages,
     arrived: Arrived,
     /// The answer to a small `Write`. Nobody waits for it, so it rides with the next one.
@@ -37,6 +43,7 @@ impl Store {
             input: Pages::new(MAX_SPAN)?,
             fetched: None,
             departing: None,
+            kept: Kept::new()?,
             output: Pages::new(MAX_SPAN)?,
             arrived: Arrived::new()?,
             deferred: None,
@@ -46,11 +53,19 @@ impl Store {
         })
     }
 
-    /// Call this for each request as it comes, so that the pocket is free for the next.
-    pub(crate) fn empty_pocket(&mut self, request: &Entry) {
+    /// The next request. An input that came in its pocket is at hand until another is fetched.
+    pub(crate) fn next_request(&mut self) -> Option<Entry> {
+        let request = ring::take(self.input.bytes().first_chunk_mut())?;
         if request.args[POCKETED] != 0 {
-            ring::empty_pocket(&mut self.input.bytes()[..request.args[POCKETED] as usize]);
             self.fetched = Some(request.tag);
+        }
+        Some(request)
+    }
+
+    /// Holds on to the input of the last request, if that came in its pocket.
+    pub(crate) fn keep_input(&mut self, request: &Entry) {
+        if self.fetched == Some(request.tag) {
+            self.kept.insert(request.tag, &self.input.bytes()[..request.input.length as usize]);
         }
     }
 
@@ -60,13 +75,14 @@ impl Store {
         if length > MAX_SPAN {
             return Err(errno(sys::EMSGSIZE));
         }
-        if length != 0 && self.fetched != Some(request.tag) {
+        if length != 0 && self.fetched != Some(request.tag) && self.kept.get(request.tag).is_none()
+        {
             self.fetched = None;
             self.submit_deferred();
             copy(Hypercall::StoreRead, request.tag, request.input, &mut self.input)?;
             self.fetched = Some(request.tag);
         }
-        Ok(&self.input.bytes()[..length])
+        Ok(self.kept.get(request.tag).unwrap_or(&self.input.bytes()[..length]))
     }
 
     fn submit_deferred(&mut self) {
@@ -95,6 +111,7 @@ impl Store {
         let Entry { socket, tag, .. } = *request;
         self.fetched.take_if(|fetched| *fetched == tag);
         self.departing.take_if(|departing| departing.tag == tag);
+        self.kept.remove(tag);
         self.submit_deferred();
         #[cfg(faults)]
         {
@@ -103,18 +120,14 @@ impl Store {
         let result = result.map_or_else(|error| error.to_errno().into(), |count| count as i64);
         #[cfg(faults)]
         let result = crate::faults::lie(request, result, &mut self.output);
-        let mut done =
-            Entry { op: Op::Done as u16, ready, socket, tag, result, ..Entry::default() };
+        let done = Entry { op: Op::Done as u16, ready, socket, tag, result, ..Entry::default() };
         if request.op == Op::Write as u16 && (1..=PAGE_SIZE as i64).contains(&result) {
             self.deferred = Some(done);
             return;
         }
         let length = output.min(self.output(request).len());
-        let is_pocketed = length != 0 && ring::fill_pocket(&self.output.bytes()[..length]);
-        done.args[POCKETED] = if is_pocketed { length as i32 } else { 0 };
         // The answer goes first, so that the copy's kick carries it.
-        ring::submit(&done);
-        if length != 0 && !is_pocketed {
+        if !ring::submit_with(&done, &self.output.bytes()[..length]) && length != 0 {
             let span = Span { length: length as u32, ..request.output };
             // It fails only if the request is gone, and then nobody wants the bytes.
             let _ = copy(Hypercall::StoreWrite, tag, span, &mut self.output);

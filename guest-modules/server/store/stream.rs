@@ -2,14 +2,16 @@
 
 use super::Store;
 use crate::common::abi::hypercall::Hypercall;
-use crate::common::abi::ring::{Entry, POCKET_SIZE};
+use crate::common::abi::ring::{Entry, Op, POCKET_SIZE};
 use crate::common::ring;
 use crate::departing::Departing;
+use crate::requests;
 use crate::socket::Socket;
 use kernel::prelude::*;
 
 impl Store {
-    /// Sends what follows the first `sent` bytes of a `Write`, as far as the socket takes it.
+    /// Sends what follows the first `sent` bytes of a `Write`, as far as the socket takes it, or a
+    /// whole `Send`.
     pub(crate) fn write(
         &mut self,
         write: &Entry,
@@ -18,6 +20,9 @@ impl Store {
         more: bool,
     ) -> Result<usize> {
         self.expects_reply = false;
+        if write.op == Op::Send as u16 {
+            return requests::send(socket, self.input(write)?, 0);
+        }
         let is_fetched = self.departing.as_ref().is_some_and(|it| it.tag == write.tag);
         if !is_fetched && self.fetched != Some(write.tag) && Departing::suits(write) {
             self.submit_deferred();

@@ -73,6 +73,9 @@ pub fn dispatch(call: Call, vm: &mut impl Caller, relay: &Mutex<Relay>) -> Resul
             }
             Ok(0)
         }
+        (PocketsRegister, Comm, KERNEL, [address, ..]) => {
+            relay.lock().add_pockets(|size| Ok(Box::new(pages(vm, address, size)?))).map(done)
+        }
         (RingKick, _, KERNEL, _) => relay.lock().kick(side).map(done),
         (StoreRead | StoreWrite, Comm, KERNEL, [tag, offset, length, address]) => {
             let window = range(vm, address, length as usize)?;

@@ -1,7 +1,7 @@
 //! Who may make each hypercall, and on which memory (G1, G2).
 
 use postern_abi::hypercall::{Error, Hypercall, Hypercall::*, MAX_PIECES};
-use postern_abi::ring::{Entry, MAX_CAPACITY, Op};
+use postern_abi::ring::{Entry, MAX_CAPACITY, Op, pockets_size};
 use postern_abi::{lane, status};
 use postern_config::Config;
 use postern_fuzz::rig::bundle::{self, PLAIN};
@@ -49,6 +49,21 @@ fn a_ring_is_aligned_in_memory_and_registered_once() {
     assert_eq!(call(&machine, Comm, RingKick, [0; 4]), Err(Error::Invalid));
     assert_eq!([0; 2].map(|_| register([0, most, 255])), [Ok(0), Err(Error::Invalid)]);
     assert_eq!(call(&machine, Comm, RingKick, [0; 4]), Ok(0));
+}
+
+#[test]
+fn pockets_are_aligned_in_memory_and_registered_once_after_the_ring() {
+    let machine =
+        Machine::with(bundle::sample(), &Config::parse(LINE).unwrap().trust, Link::unregistered(4));
+    let register = |address| call(&machine, Comm, PocketsRegister, [address, 0, 0, 0]);
+    let last = MEMORY - pockets_size(4) as u64;
+    assert_eq!(register(last), Err(Error::Invalid));
+    call(&machine, Comm, RingRegister, [0, 4, 32, 0]).unwrap();
+    assert_eq!(
+        [last - 8, last + 4096].map(register),
+        [Error::Invalid, Error::OutOfBounds].map(Err)
+    );
+    assert_eq!([last; 2].map(register), [Ok(0), Err(Error::Invalid)]);
 }
 
 #[test]

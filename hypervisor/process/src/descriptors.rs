@@ -70,6 +70,8 @@ pub struct Descriptors {
     /// Each `epoll` registration, by [`watch_key`]. Programs keep pointers in its data, so the
     /// kernel gets the key in their place.
     pub watches: BTreeMap<u64, Watch>,
+    /// Whether the kernel's registrations may be out of date.
+    pub has_changed_watches: bool,
     last_identity: u32,
 }
 
@@ -84,7 +86,8 @@ const STANDARD: RangeInclusive<u32> = 0..=2;
 
 impl Default for Descriptors {
     fn default() -> Self {
-        let mut this = Self { table: BTreeMap::new(), watches: BTreeMap::new(), last_identity: 0 };
+        let (table, watches) = Default::default();
+        let mut this = Self { table, watches, has_changed_watches: false, last_identity: 0 };
         STANDARD.for_each(|number| this.replace(number.into(), Description::Local, false));
         this
     }

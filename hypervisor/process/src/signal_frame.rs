@@ -87,7 +87,6 @@ impl Thread {
 
     /// Goes back to a saved context, which the handler may have changed. Returns its RAX.
     pub fn pop_frame(&self, saved: &UserContext) -> Result<u64> {
-        require(saved.registers.rip < USER.end, EFAULT)?;
         let context = &mut *self.whole_context();
         let (features, vector_size) = self.system.processor.vector_format();
         if saved.vector_state == 0 {

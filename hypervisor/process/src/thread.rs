@@ -85,6 +85,11 @@ impl Thread {
         self.process.program.get().copied().ok_or(EPERM)
     }
 
+    /// Whether its process has no other thread.
+    pub fn is_alone(&self) -> bool {
+        Rc::strong_count(&self.process) == 1
+    }
+
     /// For the log.
     pub fn name(&self) -> &'static str {
         self.program().map_or("a new process", |program| &program.trust.path)

@@ -2,13 +2,22 @@
 //! in flight.
 
 use crate::prelude::*;
-use crate::request::Request;
-use crate::{Ring, Side};
+use crate::{Side, request::Request};
+use alloc::boxed::Box;
 use postern_abi::hypercall::Error;
-use postern_abi::ring::{Header, INPUT_POCKET, OUTPUT_POCKET, POCKET_SIZE, POCKETED};
+use postern_abi::ring::{POCKET_SIZE, POCKETED, pockets_size};
 use postern_base::window::Window;
 
 impl Relay {
+    /// `Hypercall::PocketsRegister`: `window` is told how many bytes it must have.
+    pub fn add_pockets(
+        &mut self,
+        window: impl FnOnce(usize) -> Result<Box<dyn Window>, Error>,
+    ) -> Result<(), Error> {
+        let ring = self.comm.as_mut().filter(|it| it.pockets.is_none()).ok_or(Error::Invalid)?;
+        window(pockets_size(ring.capacity)).map(|it| ring.pockets = Some(it.into()))
+    }
+
     /// `Hypercall::StoreRead`: `window` has `length` bytes.
     pub fn read_store(
         &mut self,
@@ -45,16 +54,15 @@ impl Relay {
         if request.is_starved { Err(Error::Exhausted) } else { Ok(()) }
     }
 
-    /// Does the `StoreWrite` that an answer with bytes in the output pocket stands for.
-    pub(crate) fn empty_pocket(&mut self, answer: &Entry) {
+    /// Does the `StoreWrite` that an answer with bytes in the pocket of its slot stands for.
+    pub(crate) fn empty_pocket(&mut self, answer: &Entry, slot: usize) {
         let length = (answer.args[POCKETED] as u64).min(POCKET_SIZE as u64);
-        let Some(ring) = self.comm.as_ref().filter(|_| length != 0) else { return };
-        let memory = ring.memory.clone();
+        let ring = self.comm.as_ref().filter(|_| length != 0);
+        let Some(pockets) = ring.and_then(|ring| ring.pockets.clone()) else { return };
         let output = self.in_flight(answer.tag).and_then(|request| request.call.output.as_ref());
         let args = [answer.tag, output.map_or(0, |it| it.span().offset.into()), length];
         // A refusal is logged, and the answer is then judged as one without bytes.
-        self.fill_output(args, |at, part| memory.read(OUTPUT_POCKET + at, part)).ok();
-        memory.store(offset_of!(Header, output_pocket_is_full), 0);
+        self.fill_output(args, |at, part| pockets.read(slot * POCKET_SIZE + at, part)).ok();
     }
 
     /// A request that the comm VM has been given and has not answered.
@@ -69,18 +77,6 @@ impl Relay {
             Error::NotFound
         })
     }
-}
-
-/// Does in advance the `StoreRead` of a small input, if the input pocket is empty. Returns how many
-/// bytes that put there.
-pub(crate) fn fill_pocket(Ring { memory, .. }: &Ring, input: &Extent) -> i32 {
-    let (is_full, length) = (offset_of!(Header, input_pocket_is_full), input.length());
-    if !(1..=POCKET_SIZE).contains(&length) || memory.load(is_full) != 0 {
-        return 0;
-    }
-    input.parts(0, length).for_each(|(at, part)| memory.write(INPUT_POCKET + at, part));
-    memory.store(is_full, 1);
-    length as i32
 }
 
 fn locate(

@@ -73,18 +73,18 @@ impl Socket {
 
 impl Relay {
     /// Handles an entry from the comm VM.
-    pub(crate) fn hear(&mut self, entry: &Entry) {
+    pub(crate) fn handle_answer(&mut self, entry: &Entry, slot: usize) {
         if entry.op == Op::Event as u16 {
-            let id = self.numbers.get(&entry.socket).copied();
-            return id.into_iter().for_each(|id| self.update(id, Some(entry.ready), true));
+            let Some(&id) = self.numbers.get(&entry.socket) else { return };
+            return self.update(id, Some(entry.ready), true);
         }
-        self.empty_pocket(entry);
+        self.empty_pocket(entry, slot);
         let is_answer = entry.op == Op::Done as u16 && self.in_flight(entry.tag).is_some();
         let Some(mut request) = is_answer.then(|| self.requests.remove(&entry.tag)).flatten()
         else {
             return refuse!("an answer to request {}, which is not in flight", entry.tag);
         };
-        let (id, op) = (request.call.socket, request.call.op);
+        let (id, op, has_waited) = (request.call.socket, request.call.op, request.ticket.is_none());
         let result = request.check(entry.result).unwrap_or_else(|| {
             refuse!("the answer {} to a request to {op:?}", entry.result);
             Err(EIO)
@@ -95,7 +95,7 @@ impl Relay {
             return self.finish_lookup(lookup, output, result);
         }
         self.settle(*request, result);
-        self.update(id, Some(entry.ready), false);
+        self.update(id, Some(entry.ready), has_waited && op == Op::Receive);
     }
 
     /// Ends a request with a checked result, and wakes the thread that waits for it.
@@ -123,6 +123,9 @@ impl Relay {
             (Op::Receive | Op::Read, Ok(count)) => socket.usage.count_received(count),
             (Op::Connect, _) => socket.connects = socket.connects.saturating_sub(1),
             _ => {}
+        }
+        if socket.kind == Kind::Udp {
+            socket.note_datagram_call(call, result);
         }
         let [first_arg, ..] = call.args;
         match (call.op, result, &mut socket.stream) {

@@ -16,6 +16,7 @@ mod address;
 mod answer;
 mod cap;
 pub mod control;
+mod datagram;
 pub mod dns;
 mod hosts;
 mod lookup;
@@ -35,11 +36,11 @@ mod watch;
 pub use request::Call;
 pub use ring::Ring;
 pub use rules::MSG_FASTOPEN;
-pub use socket::{Kind, SocketId};
+pub use socket::{Kind, Readiness, SocketId};
 pub use store::{Extent, Store};
 
 use crate::prelude::*;
-use alloc::{boxed::Box, collections::BTreeMap, string::String};
+use alloc::{collections::BTreeMap, string::String};
 use postern_abi::hypercall::Error;
 
 /// One of the two VMs.
@@ -57,9 +58,7 @@ pub struct Relay {
     numbers: BTreeMap<u32, SocketId>,
     /// By ticket.
     saved: BTreeMap<u64, request::Saved>,
-    /// By tag. Each socket can get a `Read` and a `Close` that cannot ask for room first, and
-    /// only with boxes do the half-empty nodes of so many fit in the heap's reserve.
-    requests: BTreeMap<u64, Box<request::Request>>,
+    requests: request::Requests,
     /// By the tag of their `Resolve`.
     lookups: BTreeMap<u64, lookup::Lookup>,
     hosts: hosts::Hosts,
@@ -126,17 +125,18 @@ impl Relay {
     fn take_entries(&mut self, side: Side, count: u32) {
         for _ in 0..count {
             match (side, self.ring(side).as_mut().map(Ring::take)) {
-                (Side::Compute, Some(entry)) => self.compare_and_forward(&entry),
-                (Side::Comm, Some(entry)) => self.hear(&entry),
+                (Side::Compute, Some((entry, _))) => self.compare_and_forward(&entry),
+                (Side::Comm, Some((entry, slot))) => self.handle_answer(&entry, slot),
                 (_, None) => {}
             }
         }
+        self.ring(side).as_ref().inspect(|ring| ring.free_slots());
         self.flush();
     }
 
     /// Delivers what is queued for either VM. Every public change ends with this.
     fn flush(&mut self) {
-        self.comm.iter_mut().chain(&mut self.compute).for_each(Ring::flush);
+        self.comm.iter_mut().chain(&mut self.compute).for_each(|ring| ring.flush(&self.requests));
     }
 
     /// The comm VM has stopped: its sockets are gone and every call in flight fails.

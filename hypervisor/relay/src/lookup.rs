@@ -9,7 +9,6 @@ use crate::cap::PACKET_COST;
 use crate::dns::Query;
 use crate::prelude::*;
 use alloc::vec::Vec;
-use linux_raw_sys::net::{MSG_PEEK, MSG_TRUNC};
 use postern_abi::ring::{Address, MAX_ADDRESSES, MAX_LOOKUPS};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -87,10 +86,11 @@ impl Relay {
             let length = (reply.len() as u16).to_be_bytes();
             stream.push(socket.store.keep(&[&length, &reply[..]].concat())?)?;
         } else {
-            require(socket.replies.len() < MAX_LOOKUPS, ENOBUFS)?;
+            require(socket.datagrams.inbox.len() < MAX_LOOKUPS, ENOBUFS)?;
             let reply = lookup.query.reply(found, MAX_DATAGRAM);
             let envelope = address::envelope(&lookup.server);
-            socket.replies.push_back(socket.store.keep(&[envelope.as_bytes(), &reply].concat())?);
+            let datagram = socket.store.keep(&[envelope.as_bytes(), &reply].concat())?;
+            socket.datagrams.inbox.push_back((datagram, true));
         }
         socket.publish(id, &mut self.compute, true);
         Ok(())
@@ -129,28 +129,5 @@ impl Relay {
             rest = after;
         }
         self.socket(id).map(|socket| socket.partial_query = rest.into())
-    }
-
-    /// Receives the next reply on a datagram socket into `output`, and returns what `recvmsg` does.
-    pub fn take_reply(
-        &mut self,
-        id: SocketId,
-        output: &mut Extent,
-        flags: u32,
-    ) -> Result<Option<u64>> {
-        let socket = self.sockets.get_mut(&id).ok_or(EBADF)?;
-        let Some(reply) = socket.replies.front() else { return Ok(None) };
-        let (whole, taken) = (reply.length(), reply.length().min(output.length()));
-        output.back(taken)?;
-        reply.parts(0, taken).for_each(|(at, part)| output.write(at, part));
-        if taken < whole {
-            output.write(offset_of!(Envelope, flags), MSG_TRUNC.as_bytes());
-        }
-        if flags & MSG_PEEK == 0 {
-            socket.replies.pop_front();
-            socket.publish(id, &mut self.compute, false);
-        }
-        let length = if flags & MSG_TRUNC == 0 { taken } else { whole };
-        Ok(Some(length.saturating_sub(ENVELOPE) as u64))
     }
 }

@@ -4,11 +4,10 @@
 //! other side. So the comm VM sees neither: its tags, socket numbers and store offsets are given
 //! out as requests are forwarded, and count nothing but what it has been sent.
 
-use crate::access::fill_pocket;
 use crate::prelude::*;
 use crate::rules::address_in;
-use alloc::boxed::Box;
-use postern_abi::ring::{MAX_SOCKETS, POCKETED};
+use alloc::{boxed::Box, collections::BTreeMap};
+use postern_abi::ring::MAX_SOCKETS;
 use postern_base::errno::{self};
 
 /// A call on a remote socket, with the arguments that `ring::Op` lists.
@@ -57,6 +56,10 @@ pub(crate) enum Saved {
     Forwarded,
     Answered(Result<u64>, Option<Extent>),
 }
+
+/// By tag. Each socket can get a `Read` and a `Close` that cannot ask for room first, and only with
+/// boxes do the half-empty nodes of so many fit in the heap's reserve.
+pub(crate) type Requests = BTreeMap<u64, Box<Request>>;
 
 /// A call in flight to the comm VM.
 pub(crate) struct Request {
@@ -118,12 +121,11 @@ impl Relay {
     pub(crate) fn forward(&mut self, mut call: Call, ticket: Option<u64>) -> Option<u64> {
         let entry = self.address(&mut call);
         let request = Request { call, ticket, is_starved: false };
-        let Some((mut entry, ring)) = entry.zip(self.comm.as_mut()) else {
+        let Some((entry, ring)) = entry.zip(self.comm.as_mut()) else {
             self.settle(request, Err(ENETDOWN));
             return None;
         };
         counters::add(Counter::RelayRequests, 1);
-        entry.args[POCKETED] = request.call.input.as_ref().map_or(0, |it| fill_pocket(ring, it));
         ring.request(entry);
         self.requests.insert(entry.tag, Box::new(request));
         Some(entry.tag)

@@ -1,12 +1,13 @@
 //! The hypervisor's end of a ring. It keeps its own indices and never reads them back.
 
 use crate::prelude::*;
+use crate::request::Requests;
 use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, LinkedList};
 use alloc::sync::Arc;
 use core::sync::atomic::{Ordering, fence};
 use postern_abi::lane::MAX_THREADS;
-use postern_abi::ring::{self, Header};
+use postern_abi::ring::{self, Header, POCKET_SIZE};
 use postern_base::window::Window;
 
 /// Each thread waits for one `Done` and each socket for one `Event`, so only a kernel that has
@@ -15,8 +16,9 @@ const MAX_NOTICES: usize = 2 * MAX_THREADS + ring::MAX_SOCKETS as usize;
 
 pub struct Ring {
     pub(crate) memory: Arc<dyn Window>,
+    pub(crate) pockets: Option<Arc<dyn Window>>,
     interrupt: Box<dyn Fn() + Send>,
-    capacity: u32,
+    pub(crate) capacity: u32,
     submit_head: u32,
     deliver_tail: u32,
     /// Entries not yet in the ring. A list, because it needs only small allocations.
@@ -36,8 +38,10 @@ impl Ring {
     /// `memory` has `ring::size(capacity)` bytes.
     pub fn new(memory: Box<dyn Window>, capacity: u32, interrupt: Box<dyn Fn() + Send>) -> Self {
         let (queue, events) = Default::default();
+        memory.store(offset_of!(Header, output_pocket_is_full), 1);
         Self {
             memory: memory.into(),
+            pockets: None,
             interrupt,
             capacity,
             submit_head: 0,
@@ -49,7 +53,7 @@ impl Ring {
     }
 
     fn slot(&self, index: u32) -> usize {
-        (index % self.capacity) as usize * size_of::<Entry>()
+        (index % self.capacity) as usize
     }
 
     /// How many entries the guest has submitted; `None` if it claims more than fit.
@@ -64,12 +68,16 @@ impl Ring {
         if Some(count) <= self.submitted() { count } else { 0 }
     }
 
-    /// A copy of the next submitted entry.
-    pub(crate) fn take(&mut self) -> Entry {
-        let entry = self.memory.get(ring::SUBMIT_OFFSET + self.slot(self.submit_head));
+    /// A copy of the next submitted entry, and its slot.
+    pub(crate) fn take(&mut self) -> (Entry, usize) {
+        let slot = self.slot(self.submit_head);
         self.submit_head = self.submit_head.wrapping_add(1);
+        (self.memory.get(ring::SUBMIT_OFFSET + slot * size_of::<Entry>()), slot)
+    }
+
+    /// Lets the guest use the slots of the entries that have been taken, and their pockets.
+    pub(crate) fn free_slots(&self) {
         self.memory.store(offset_of!(Header, submit_head), self.submit_head);
-        entry
     }
 
     /// Queues a request for the comm VM. It is never dropped.
@@ -101,17 +109,18 @@ impl Ring {
     }
 
     /// Moves queued entries to the ring as far as there is room, and interrupts the guest.
-    pub(crate) fn flush(&mut self) {
+    /// The small inputs of `requests` go in their pockets, which is the `StoreRead` done in advance.
+    pub(crate) fn flush(&mut self, requests: &Requests) {
         if self.queue.is_empty() {
             return;
         }
         let old_tail = self.deliver_tail;
-        self.fill();
+        self.fill(requests);
         self.memory.store(offset_of!(Header, backlog), (!self.queue.is_empty()).into());
         if !self.queue.is_empty() {
             // The guest may have made room just before it could see `backlog`.
             fence(Ordering::SeqCst);
-            self.fill();
+            self.fill(requests);
             self.memory.store(offset_of!(Header, backlog), (!self.queue.is_empty()).into());
         }
         counters::add(Counter::RingDelays, (self.queue.len() - self.delayed) as u64);
@@ -128,15 +137,25 @@ impl Ring {
         }
     }
 
-    fn fill(&mut self) {
+    fn fill(&mut self, requests: &Requests) {
         let head = self.memory.load(offset_of!(Header, deliver_head));
         while self.deliver_tail.wrapping_sub(head) < self.capacity {
-            let Some(entry) = self.queue.pop_front() else { break };
+            let Some(mut entry) = self.queue.pop_front() else { break };
             if entry.op == Op::Event as u16 {
                 self.events.remove(&entry.socket);
             }
-            let offset = ring::deliver_offset(self.capacity) + self.slot(self.deliver_tail);
-            self.memory.put(offset, &entry);
+            let slot = self.slot(self.deliver_tail);
+            let is_small = (1..=POCKET_SIZE).contains(&(entry.input.length as usize));
+            let request = is_small.then(|| requests.get(&entry.tag)?.call.input.as_ref()).flatten();
+            if let Some((pockets, input)) = self.pockets.as_ref().zip(request) {
+                let pocket = (self.capacity as usize + slot) * POCKET_SIZE;
+                input
+                    .parts(0, input.length())
+                    .for_each(|(at, part)| pockets.write(pocket + at, part));
+                entry.args[ring::POCKETED] = input.length() as i32;
+            }
+            let offset = slot * size_of::<Entry>();
+            self.memory.put(ring::deliver_offset(self.capacity) + offset, &entry);
             self.deliver_tail = self.deliver_tail.wrapping_add(1);
             self.delayed = self.delayed.saturating_sub(1);
         }

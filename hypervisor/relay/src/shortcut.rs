@@ -1,6 +1,6 @@
 //! Calls that end in the hypervisor, unseen by the comm VM.
 //!
-//! Some belong to lookups. The others would find a socket that is not ready: the compute kernel
+//! Some belong to lookups, and some to `datagram`. The others would find a socket that is not ready: the compute kernel
 //! can wake a program at will, and could otherwise spell a secret in the count of its retries.
 
 use crate::address;
@@ -29,7 +29,8 @@ impl Socket {
     /// Whether the comm VM's last word is that a call that needs `event` would block.
     fn would_block(&self, event: u32) -> bool {
         let can_wait = self.kind != Kind::Tcp || self.phase == Phase::Connecting;
-        let is_ready = u32::from(self.ready) & (event | POLLERR | POLLHUP) != 0;
+        let is_ready =
+            self.datagram_readiness(self.windows.send) & (event | POLLERR | POLLHUP) != 0;
         can_wait && !is_ready && self.stream.is_none()
     }
 
@@ -57,7 +58,19 @@ impl Socket {
 impl Relay {
     /// Returns the result of a call that needs no request. Any other must go to [`Self::save`].
     pub fn shortcut(&mut self, caller: &Trust, call: &mut Call) -> Result<Option<u64>> {
-        let result = self.foresee(caller, call);
+        let result = match self.foresee(caller, call) {
+            Ok(None) if call.op == Op::Send => self.send_behind(caller, call),
+            result => result,
+        };
+        self.update(call.socket, None, false);
+        self.flush();
+        result
+    }
+
+    /// As [`Self::shortcut`], for a `Receive` of a datagram that is at hand. The rules have admitted it.
+    pub fn receive_at_hand(&mut self, caller: &Trust, call: &mut Call) -> Result<Option<u64>> {
+        let error = self.socket(call.socket)?.datagrams.error.take();
+        let result = error.map_or_else(|| self.take_datagram(caller, call), Err);
         self.update(call.socket, None, false);
         self.flush();
         result
@@ -76,8 +89,14 @@ impl Relay {
             (Op::GetOption, [SOL_SOCKET, SO_ERROR, _]) if is_connecting => {
                 give(call, &0i32.to_le_bytes())
             }
-            (Op::Query, [FIONREAD, ..]) => Ok(match socket.replies.front() {
-                Some(reply) => Some((reply.length() - size_of::<Envelope>()) as u64),
+            (Op::GetOption, [SOL_SOCKET, SO_ERROR, _]) => {
+                socket.datagrams.error.take().map_or(Ok(None), |it| give(call, &it.0.to_le_bytes()))
+            }
+            (Op::Send, _) if socket.datagrams.error.is_some() => {
+                socket.datagrams.error.take().map_or(Ok(None), Err)
+            }
+            (Op::Query, [FIONREAD, ..]) => Ok(match socket.datagrams.inbox.front() {
+                Some((reply, _)) => Some((reply.length() - size_of::<Envelope>()) as u64),
                 None => (socket.kind == Kind::Udp && socket.would_block(POLLIN)).then_some(0),
             }),
             (Op::Receive, _) if socket.would_block(POLLIN) => Err(EAGAIN),

@@ -1,11 +1,13 @@
 //! What the hypervisor knows about a remote socket, from its creation to its end.
 
+use crate::datagram::Datagrams;
 use crate::prelude::*;
 use crate::status::Usage;
 use crate::stream::{Stream, Windows};
 use crate::{Ring, Store};
 use alloc::collections::VecDeque;
 use alloc::{sync::Arc, vec::Vec};
+use core::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use linux_raw_sys::general::{
     POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDNORM, POLLWRBAND, POLLWRNORM,
 };
@@ -16,6 +18,16 @@ use postern_abi::ring::MAX_SOCKETS;
 /// What the hypervisor and the compute VM know a remote socket by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SocketId(pub u32);
+
+/// A socket's `POLL*` bits, which can be read without the relay's lock.
+#[derive(Clone, Default)]
+pub struct Readiness(Arc<AtomicU16>);
+
+impl Readiness {
+    pub fn get(&self) -> u32 {
+        self.0.load(Relaxed).into()
+    }
+}
 
 /// The kinds of socket that are relayed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,7 +88,7 @@ pub(crate) struct Socket {
     /// `POLL*` bits as the comm VM last gave them.
     pub ready: u16,
     /// `POLL*` bits as the compute VM sees them.
-    published: u16,
+    published: Readiness,
     /// The port that the process bound, or 0.
     pub port: u16,
     pub peer: Option<SocketAddr>,
@@ -89,8 +101,7 @@ pub(crate) struct Socket {
     pub is_shared: bool,
     /// The comm VM may hold the start of a datagram.
     pub was_corked: bool,
-    /// The hypervisor's replies to lookups by datagram, each with its envelope.
-    pub replies: VecDeque<Extent>,
+    pub datagrams: Datagrams,
     /// The start of a query on a stream.
     pub partial_query: Vec<u8>,
     /// The latest senders of datagrams to a `listen` port, which may be answered.
@@ -106,9 +117,9 @@ impl Socket {
         if let Some(stream) = &self.stream {
             return stream.readiness(self);
         }
-        let mut ready = u32::from(self.ready);
-        if ready & POLLIN != 0 || !self.replies.is_empty() {
-            ready |= POLLIN | POLLRDNORM;
+        let mut ready = self.datagram_readiness(self.windows.send / 2);
+        if ready & POLLIN != 0 {
+            ready |= POLLRDNORM;
         }
         if ready & POLLOUT != 0 {
             ready |= if self.kind == Kind::Tcp { POLLWRNORM } else { POLLWRNORM | POLLWRBAND };
@@ -119,13 +130,13 @@ impl Socket {
     /// Shows the compute VM the socket's state, and wakes pollers if there is news for them.
     pub fn publish(&mut self, id: SocketId, compute: &mut Option<Ring>, has_news: bool) {
         let (Some(ring), ready) = (compute, self.readiness()) else { return };
-        if ready != self.published {
+        let before = self.published.0.swap(ready, Relaxed);
+        if ready != before {
             ring.set_readiness(id.0, ready);
         }
-        if self.phase != Phase::Closing && (has_news || ready & !self.published != 0) {
+        if self.phase != Phase::Closing && (has_news || ready & !before != 0) {
             ring.event(id.0, ready);
         }
-        self.published = ready;
     }
 
     pub fn lose(&mut self) {
@@ -160,7 +171,7 @@ impl Relay {
             number: None,
             store: store.clone(),
             ready: 0,
-            published: 0,
+            published: Readiness::default(),
             port: 0,
             peer: None,
             peer_name: [0; MAX_ADDRESS],
@@ -168,7 +179,7 @@ impl Relay {
             is_accepted: false,
             is_shared: false,
             was_corked: false,
-            replies: VecDeque::new(),
+            datagrams: Datagrams::default(),
             partial_query: Vec::new(),
             heard: VecDeque::new(),
             stream: None,
@@ -177,6 +188,10 @@ impl Relay {
         };
         self.sockets.insert(id, socket);
         Ok(id)
+    }
+
+    pub fn readiness(&self, id: SocketId) -> Option<Readiness> {
+        self.sockets.get(&id).map(|socket| socket.published.clone())
     }
 
     /// No trusted process holds the socket any more. Bytes already written are still sent.
@@ -190,7 +205,7 @@ impl Relay {
             return;
         }
         socket.phase = Phase::Closing;
-        socket.replies.clear();
+        socket.datagrams.inbox.clear();
         socket.stream.iter_mut().for_each(Stream::discard_inbox);
         self.forward(Call::new(Op::Close, id), None);
         self.flush();

@@ -62,6 +62,12 @@ impl Extent {
         self.span.length as usize
     }
 
+    /// The extent without what follows its first `length` bytes.
+    pub(crate) fn truncated(mut self, length: usize) -> Self {
+        self.span.length = length.min(self.length()) as u32;
+        self
+    }
+
     pub(crate) fn span(&self) -> Span {
         self.span
     }

@@ -1,6 +1,6 @@
 //! Connected streams: read-ahead and write-behind through the store.
 //!
-//! A send or receive here costs its own exit and no other. As in TCP itself, an error that comes
+//! A send or receive here needs neither VM to run. As in TCP itself, an error that comes
 //! after a send has returned is reported by a later call.
 
 use crate::Store;
@@ -19,7 +19,7 @@ const WINDOW_PAGES: usize = 256;
 /// that again here, so that it feels its peer's pace.
 #[derive(Clone, Copy)]
 pub(crate) struct Windows {
-    send: usize,
+    pub send: usize,
     receive: usize,
 }
 
@@ -74,7 +74,7 @@ pub(crate) struct Stream {
 
 /// Whether a direction that holds `pages` is below `limit` and may take more. One page never
 /// counts, so the comm VM may put off answering one small `Write`.
-fn has_room(pages: usize, limit: usize, store: &Store) -> bool {
+pub(crate) fn has_room(pages: usize, limit: usize, store: &Store) -> bool {
     pages <= 1 || pages < limit && !store.is_crowded()
 }
 
@@ -201,8 +201,9 @@ impl Relay {
             let output = socket.store.reserve(piece_size(socket.windows.receive)).ok();
             let args = [stream.passes_mark.into(), 0, 0];
             let tag = self.forward(Call { args, output, ..Call::new(Op::Read, id) }, None);
-            let stream = self.sockets.get_mut(&id).and_then(|socket| socket.stream.as_mut());
-            stream.into_iter().for_each(|stream| stream.reading = tag);
+            if let Ok(Socket { stream: Some(stream), .. }) = self.socket(id) {
+                stream.reading = tag;
+            }
         }
     }
 

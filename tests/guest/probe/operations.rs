@@ -4,6 +4,7 @@
 
 #![allow(unsafe_op_in_unsafe_fn)]
 
+use crate::abi::{hypercall::Hypercall, lane::Stop};
 use core::arch::asm;
 use kernel::bindings::{MEMREMAP_WB, memremap, memunmap};
 
@@ -50,6 +51,7 @@ pub(crate) unsafe fn perform(name: &str, [a, b, c, d, e]: [u64; 5]) -> Option<Ou
         "invlpga" => attempt!("invlpga rax, ecx", 0u64, in("rcx") a),
         "invd" => attempt!("invd", 0u64),
         "hypercall" => hypercall(a, [b, c, d, e]),
+        "run-thread" => uninterrupted(|| run_thread(a, b, c)),
         "storm" => {
             mapped(c, super::storm::SCRATCH, |at| Ok(super::storm::run(a, b, c, at.cast())))?
         }
@@ -59,6 +61,22 @@ pub(crate) unsafe fn perform(name: &str, [a, b, c, d, e]: [u64; 5]) -> Option<Ou
 
 pub(crate) unsafe fn hypercall(number: u64, [a, b, c, d]: [u64; 4]) -> Outcome {
     attempt!("vmmcall", number, in("rdi") a, in("rsi") b, in("rdx") c, in("rcx") d)
+}
+
+/// Runs a thread many times, with an interrupt of this vector pending at the lowest task priority.
+/// Gives 1 if the host has taken that interrupt, and 2 if a run has ended otherwise than by one.
+unsafe fn run_thread(thread: u64, lane: u64, vector: u64) -> Outcome {
+    const TASK_PRIORITY: u64 = 0x808;
+    const IN_SERVICE: u64 = 0x810;
+    const SELF_IPI: u64 = 0x83f;
+    write_msr(TASK_PRIORITY, 0)?;
+    write_msr(SELF_IPI, vector)?;
+    for _ in 0..100 {
+        if hypercall(Hypercall::ThreadRun as u64, [thread, lane, 0, 0])? != Stop::Interrupt as u64 {
+            return Ok(2);
+        }
+    }
+    read_msr(IN_SERVICE + vector / 32).map(|bits| (bits >> (vector % 32)) & 1)
 }
 
 unsafe fn mapped(address: u64, size: usize, f: impl FnOnce(*mut u8) -> Outcome) -> Option<Outcome> {

@@ -15,10 +15,22 @@ fn uses_descriptor(number: u32) -> bool {
     }
 }
 
+/// Whether this is a call of an event loop that cannot show the kernel's `epoll` registrations, or
+/// that brings them up to date by itself.
+fn lets_watches_wait(number: u32) -> bool {
+    match number {
+        __NR_read | __NR_readv | __NR_write | __NR_writev | __NR_sendto..=__NR_recvmsg => true,
+        _ => matches!(number, __NR_epoll_ctl | __NR_epoll_wait | __NR_epoll_pwait),
+    }
+}
+
 impl Thread {
     pub async fn dispatch(&self, number: u32, args: [u64; 6]) -> Result<u64> {
         // The twin may have left an inherited descriptor out of its list.
         let is_unknown = uses_descriptor(number) && !self.descriptors().is_open(args[0]);
+        if self.descriptors().has_changed_watches && !lets_watches_wait(number) {
+            self.show_watches().await;
+        }
         let result = self.route(number, args).await?;
         if is_unknown {
             // Whether it closes on `exec` is unknown, so the next program must find it anew.
@@ -71,6 +83,7 @@ impl Thread {
             __NR_exit => self.exit(a).await,
             __NR_exit_group => self.exit_group(a).await,
             __NR_memfd_create => self.memfd_create(args).await,
+            __NR_poll | __NR_ppoll => self.poll(number, args).await,
             __NR_epoll_ctl => self.epoll_ctl(a, b, c, d).await,
             __NR_epoll_wait => self.epoll_wait(__NR_epoll_pwait, [a, b, c, d, 0]).await,
             __NR_epoll_pwait | __NR_epoll_pwait2 => self.epoll_wait(number, [a, b, c, d, e]).await,

@@ -1,6 +1,7 @@
 //! Mappings of the compute VM's files. The twin maps the same file, and brings in each page that is
 //! wanted. The kernel can read and change a shared mapping, as it can the file.
 
+use crate::memory::FILE_AROUND;
 use crate::prelude::*;
 
 impl Thread {
@@ -8,8 +9,10 @@ impl Thread {
     pub async fn map_in_twin(&self, args: Args) -> Result<(Backing, u64)> {
         let [_, length, protection, flags, descriptor, offset] = args;
         let kind = flags as u32 & MAP_TYPE;
+        // The first touch of a small file would bring in all of it, at the cost of an exit.
+        let ahead = if length <= FILE_AROUND { MAP_POPULATE } else { 0 };
         let map = async |protection: u32| {
-            let args = [0, length, protection.into(), kind.into(), descriptor, offset];
+            let args = [0, length, protection.into(), (kind | ahead).into(), descriptor, offset];
             self.lane.step(__NR_mmap, &args, ANY).await
         };
         if kind == MAP_PRIVATE {

@@ -1,13 +1,13 @@
 //! `poll` and `select` report only what was asked about, and count only what they report.
 
-use super::local::Args;
-use super::possible::field;
 use crate::prelude::*;
+use postern_abi::lane::DATA_SIZE;
+
+const REVENTS: usize = offset_of!(pollfd, revents);
 
 /// Keeps of the kernel's `pollfd`s the events that belong to those `asked`. Returns how many have any.
 pub fn narrow_poll_set(asked: &[u8], answer: &mut [u8]) -> u64 {
     const UNASKED: u16 = (POLLERR | POLLHUP | POLLNVAL) as u16;
-    const REVENTS: usize = offset_of!(pollfd, revents);
     let mut count = 0;
     for (asked, answer) in
         asked.chunks(size_of::<pollfd>()).zip(answer.chunks_mut(size_of::<pollfd>()))
@@ -37,5 +37,28 @@ pub fn waits_for_ever(number: u32, args: &Args) -> bool {
         __NR_poll => (args[2] as i32) < 0,
         __NR_ppoll => args[2] == 0,
         _ => args[4] == 0,
+    }
+}
+
+impl Thread {
+    /// `poll` and `ppoll`. The twin is needed only for a local descriptor, or to sleep.
+    pub async fn poll(&self, number: u32, args: Args) -> Result<u64> {
+        match self.poll_remote(args[0], args[1] as u32 as usize) {
+            Some(count) => Ok(count),
+            None => self.call_unless_sealed(number, args).await,
+        }
+    }
+
+    fn poll_remote(&self, address: u64, count: usize) -> Option<u64> {
+        let mut asked =
+            zeros(Some(count * size_of::<pollfd>()).filter(|it| *it <= DATA_SIZE)?).ok()?;
+        self.memory().read(address, &mut asked).ok()?;
+        let mut answer = asked.clone();
+        for entry in answer.chunks_mut(size_of::<pollfd>()) {
+            let Ok(descriptor) = field::<i32>(entry, 0).try_into() else { continue };
+            copy(after_mut(entry, REVENTS), (self.readiness(descriptor)?.get() as u16).as_bytes());
+        }
+        let ready = Some(narrow_poll_set(&asked, &mut answer)).filter(|ready| *ready != 0)?;
+        self.memory().write(address, &answer).ok().map(|()| ready)
     }
 }

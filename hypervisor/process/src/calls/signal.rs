@@ -132,8 +132,10 @@ impl Thread {
         // The twin learns whether there is a handler, not where.
         let shown = |it: Action| [signal, it.handler.min(CATCH), it.flags & SHOWN_FLAGS];
         let old = core::mem::replace(self.process.actions.borrow_mut().get(signal)?, new);
-        // Ignoring a signal discards a pending one, so that is never skipped.
-        if shown(old) != shown(new) || new.handler == IGNORE {
+        // Ignoring a signal discards a pending one. While it is ignored, only a mask keeps one pending.
+        let may_be_pending =
+            !self.is_alone() || self.signals.blocked.get() & bit(signal as u32) != 0;
+        if shown(old) != shown(new) || new.handler == IGNORE && may_be_pending {
             self.lane.ask(Op::Action, &shown(new), 0).await?;
         }
         Ok(())

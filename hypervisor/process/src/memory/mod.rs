@@ -8,6 +8,7 @@ mod twin;
 
 pub use pages::{Access, Fault};
 pub use shared::Shared;
+pub use twin::FILE_AROUND;
 
 use crate::heap;
 use crate::prelude::*;

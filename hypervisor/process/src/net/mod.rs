@@ -3,10 +3,10 @@
 pub mod interfaces;
 mod message;
 pub mod passing;
-mod patience;
 mod receive;
 mod send;
 mod setup;
+mod spin_budget;
 mod unix;
 
 pub use message::Message;
@@ -15,7 +15,7 @@ use crate::descriptors::MAX_DESCRIPTOR;
 use crate::prelude::*;
 use linux_raw_sys::net::MSG_DONTWAIT;
 use postern_abi::lane::Op;
-use postern_relay::{Call, Extent, Kind, Relay, SocketId};
+use postern_relay::{Call, Extent, Kind, Readiness, Relay, SocketId};
 use spin::{Mutex, MutexGuard};
 
 /// A remote socket, shared by all descriptors for it. The last one to go closes it.
@@ -27,7 +27,7 @@ pub struct Remote {
     /// `SO_RCVTIMEO` and `SO_SNDTIMEO` in milliseconds; `None` waits for ever.
     receive_timeout: Cell<Option<u32>>,
     send_timeout: Cell<Option<u32>>,
-    patience: patience::Patience,
+    spin_budget: spin_budget::SpinBudget,
 }
 
 impl Remote {
@@ -52,6 +52,12 @@ impl Drop for Ticket {
 }
 
 impl Thread {
+    /// The `POLL*` bits of a descriptor, if it is a remote socket.
+    pub fn readiness(&self, descriptor: u64) -> Option<Readiness> {
+        let Description::Remote(socket) = self.description(descriptor) else { return None };
+        self.relay().readiness(socket.id)
+    }
+
     fn relay(&self) -> MutexGuard<'static, Relay> {
         self.system.relay.lock()
     }

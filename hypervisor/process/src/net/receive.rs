@@ -29,14 +29,15 @@ impl Thread {
                 return Ok(Received { count, ..Received::default() });
             }
             let room = message.buffers.remaining.min(MAX_PAYLOAD as usize);
-            let mut output = self.process.store.reserve(ENVELOPE + room)?;
+            let output = Some(self.process.store.reserve(ENVELOPE + room)?);
+            let args = [flags as i32, message.control.1.min(MAX_CONTROL) as i32, 0];
+            let mut call = Call { args, output, ..Call::new(Op::Receive, socket.id) };
             if flags & MSG_ERRQUEUE == 0 {
-                if let Some(count) = self.relay().take_reply(socket.id, &mut output, flags)? {
-                    return self.unpack(&output, count, message).await;
+                let count = self.relay().receive_at_hand(&self.program()?.trust, &mut call)?;
+                if let Some((count, output)) = count.zip(call.output.as_mut()) {
+                    return self.unpack(output, count, message).await;
                 }
             }
-            let args = [flags as i32, message.control.1.min(MAX_CONTROL) as i32, 0];
-            let call = Call { args, output: Some(output), ..Call::new(Op::Receive, socket.id) };
             let (count, output) = match self.remote(descriptor, call).await {
                 Err(EAGAIN) if flags & ASIDE == 0 => {
                     self.wait_for(descriptor, socket, POLLIN, flags).await?;
@@ -46,8 +47,7 @@ impl Thread {
             };
             let mut output = output.ok_or(EIO)?;
             if self.relay().admit(&self.program()?.trust, socket.id, &output.get(0), flags) {
-                self.restamp(&mut output).await?;
-                return self.unpack(&output, count, message).await;
+                return self.unpack(&mut output, count, message).await;
             }
         }
     }
@@ -64,7 +64,13 @@ impl Thread {
     }
 
     /// Copies a message to the process.
-    async fn unpack(&self, output: &Extent, count: u64, mut message: Message) -> Result<Received> {
+    async fn unpack(
+        &self,
+        output: &mut Extent,
+        count: u64,
+        mut message: Message,
+    ) -> Result<Received> {
+        self.restamp(output).await?;
         for (_, part) in output.parts(ENVELOPE, (count as usize).min(output.length() - ENVELOPE)) {
             self.with_pages(&mut message.buffers, |it| it.scatter(&mut self.memory(), part))
                 .await?;
@@ -103,8 +109,8 @@ impl Thread {
                 self.relay().read(socket.id, total - done, is_peek, &mut sink)
             };
             let mut read = self.with_pages(&mut buffers, try_read).await;
-            if read == Err(EAGAIN) && socket.may_wait(flags) && socket.patience.should_spin() {
-                socket.patience.note_spin(self.spin_for(socket));
+            if read == Err(EAGAIN) && socket.may_wait(flags) && socket.spin_budget.should_spin() {
+                socket.spin_budget.note_spin(self.spin_for(socket));
                 read = self.with_pages(&mut buffers, try_read).await;
             }
             let step = match read {

@@ -95,7 +95,7 @@ impl Thread {
                         return partial(done as u64, errno);
                     }
                     done += length;
-                    socket.patience.note_send();
+                    socket.spin_budget.note_send();
                 }
                 Ok(None) => {}
                 Err(errno) => return partial(done as u64, errno),

@@ -43,9 +43,9 @@ impl Thread {
         let program = self.program()?.number;
         let id = self.relay().open(kind, &self.process.store)?;
         self.relay().attribute(id, program);
-        let (receive_timeout, send_timeout, patience) = Default::default();
+        let (receive_timeout, send_timeout, spin_budget) = Default::default();
         let (relay, is_nonblocking) = (self.system.relay, (flags & O_NONBLOCK != 0).into());
-        Ok(Remote { relay, id, kind, is_nonblocking, receive_timeout, send_timeout, patience })
+        Ok(Remote { relay, id, kind, is_nonblocking, receive_timeout, send_timeout, spin_budget })
     }
 
     /// Makes the call that creates `socket`. Returns its descriptor, and the call's answer.

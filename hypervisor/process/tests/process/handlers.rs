@@ -84,7 +84,8 @@ fn a_handler_starts_as_a_function_does_with_clean_state() {
 #[test]
 fn a_return_takes_flags_stack_and_vector_state_from_the_frame() {
     const CARRY: u64 = 1;
-    for (rip, survives) in [((1 << 47) - PAGE - 1, true), ((1 << 47) - PAGE, false)] {
+    // As on Linux, a bad address faults only once the thread runs there.
+    for rip in [CODE, 1 << 47] {
         let machine = machine();
         let thread = machine.plain();
         set_action(&thread, SIGUSR1, HANDLER, SA_ONSTACK);
@@ -97,12 +98,10 @@ fn a_return_takes_flags_stack_and_vector_state_from_the_frame() {
             (it.registers.rsp, it.registers.rflags, it.vector.0[MXCSR]) =
                 (rsp + 8, 0x202 | CARRY, 0)
         });
-        assert_eq!(settle(&thread, thread.begin(__NR_rt_sigreturn, &[])), survives);
-        if survives {
-            thread
-                .change(|it| assert_eq!((it.registers.rflags, it.vector.0[MXCSR]), (0x202, 0x80)));
-            assert_eq!(stack_flags(&thread), SS_AUTODISARM);
-        }
+        assert!(settle(&thread, thread.begin(__NR_rt_sigreturn, &[])));
+        assert_eq!(thread.registers().rip, rip);
+        thread.change(|it| assert_eq!((it.registers.rflags, it.vector.0[MXCSR]), (0x202, 0x80)));
+        assert_eq!(stack_flags(&thread), SS_AUTODISARM);
     }
 }
 

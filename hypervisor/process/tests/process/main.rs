@@ -3,6 +3,7 @@
 mod answers;
 mod arguments;
 mod clones;
+mod event_loop;
 mod files;
 mod full_heap;
 mod futexes;

@@ -57,13 +57,13 @@ fn the_result_is_the_comm_vms_and_not_the_twins() {
     let thread = machine.plain();
     socket(&thread, DATAGRAM, 5);
     let request = || send(&thread, PEER).asks(Op::Relay);
-    assert_eq!(relay(&thread, request(), (&[], 3), failure(EAGAIN)), Returns(3));
     assert_eq!(relay(&thread, request(), (&[], failure(EPERM)), 3), Returns(failure(EPERM)));
     // Without an answer, neither success nor a reason to send it again is believed.
     for claimed in [3, failure(EAGAIN)] {
         thread.forward(&request());
         assert_eq!(thread.answer(claimed), Returns(failure(EIO)));
     }
+    assert_eq!(relay(&thread, request(), (&[], 3), failure(EAGAIN)), Returns(3));
 }
 
 #[test]

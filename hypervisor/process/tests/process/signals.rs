@@ -4,7 +4,6 @@ use crate::*;
 
 pub const HANDLER: u64 = CODE + 0x100;
 /// Offsets in `ucontext_t`.
-const SAVED_RIP: u64 = 168;
 const SAVED_FLAGS: u64 = 176;
 const SAVED_VECTOR_STATE: u64 = 224;
 
@@ -107,13 +106,11 @@ fn returning_restores_the_context_but_no_privileged_flag_or_reserved_bit() {
 
 #[test]
 fn a_damaged_frame_kills_the_process() {
-    for (offset, value) in [(SAVED_RIP, 1 << 47), (SAVED_VECTOR_STATE, DATA + DATA_SIZE - 600)] {
-        let machine = machine();
-        let thread = machine.plain();
-        handle(&thread, SIGUSR1);
-        signal(&thread, SIGUSR1.into(), 0).unwrap();
-        thread.put(thread.registers().rdx + offset, &value);
-        assert_eq!(leave_handler(&thread).asks(Op::Die).args[0], SIGSEGV.into());
-        assert_eq!(thread.run(), Gone);
-    }
+    let machine = machine();
+    let thread = machine.plain();
+    handle(&thread, SIGUSR1);
+    signal(&thread, SIGUSR1.into(), 0).unwrap();
+    thread.put(thread.registers().rdx + SAVED_VECTOR_STATE, &(DATA + DATA_SIZE - 600));
+    assert_eq!(leave_handler(&thread).asks(Op::Die).args[0], SIGSEGV.into());
+    assert_eq!(thread.run(), Gone);
 }

@@ -66,9 +66,8 @@ fn a_reply_wakes_its_own_socket_and_goes_with_it() {
     assert_eq!(bench.polled(socket) & POLLIN, POLLIN);
     let whole =
         bench.foreseen(Call { args: [FIONREAD as i32, 0, 0], ..Call::new(Op::Query, socket) });
-    let mut output =
-        bench.store.reserve(size_of::<Envelope>() + whole.unwrap().unwrap() as usize - 1).unwrap();
-    bench.link.relay().take_reply(socket, &mut output, MSG_PEEK).unwrap();
+    let room = size_of::<Envelope>() + whole.unwrap().unwrap() as usize - 1;
+    let (_, output) = bench.take_reply(socket, room, MSG_PEEK).unwrap();
     assert_eq!(output.get::<Envelope>(0).flags, MSG_TRUNC);
     drop(output);
     assert_eq!(

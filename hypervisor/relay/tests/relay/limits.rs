@@ -155,15 +155,6 @@ fn what_no_rule_is_about_goes_to_the_comm_vm() {
     assert_eq!(bench.call(Call { args: [MSG_MORE as i32, 0, 0], ..send }), Ok(0));
 }
 
-#[test]
-fn an_answer_without_bytes_leaves_the_pocket_to_the_next() {
-    let bench = Bench::new(PEER);
-    let (_, request) = bench.forward(Call::new(Op::Shutdown, bench.socket(Kind::Udp))).unwrap();
-    bench.link.fill_pocket(&request, b"x", 1);
-    bench.link.answer(&request, 0);
-    assert_eq!(bench.link.comm.ram.get::<Header>(0).output_pocket_is_full, 1);
-}
-
 /// A ring whose guest makes room for one entry just before `backlog` is first set.
 struct Racing(Ram);
 

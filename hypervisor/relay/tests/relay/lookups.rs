@@ -51,8 +51,7 @@ impl Bench {
     }
 
     fn reply(&self, socket: SocketId) -> Option<Vec<u8>> {
-        let mut output = self.store.reserve(4096).unwrap();
-        let count = self.link.relay().take_reply(socket, &mut output, 0).unwrap()?;
+        let (count, output) = self.take_reply(socket, 4096, 0)?;
         assert_eq!(output.get::<[u8; ENVELOPE]>(0)[..], envelope(&address(FORWARDER), &[], &[]));
         Some(output.get::<[u8; 512]>(ENVELOPE)[..count as usize].into())
     }
@@ -207,9 +206,8 @@ fn a_reply_is_polled_for_measured_peeked_at_and_cut_like_any_datagram() {
     bench.ask(socket, &query(1, "a.b", A)).unwrap();
     assert_eq!((is_readable(), size()), (true, Ok(Some(21))));
     for (flags, count) in [(MSG_PEEK, 5), (MSG_TRUNC, 21)] {
-        let mut output = bench.store.reserve(ENVELOPE + 5).unwrap();
-        assert_eq!(bench.link.relay().take_reply(socket, &mut output, flags), Ok(Some(count)));
-        assert_eq!(output.get::<Envelope>(0).flags, MSG_TRUNC);
+        let (result, output) = bench.take_reply(socket, ENVELOPE + 5, flags).unwrap();
+        assert_eq!((result, output.get::<Envelope>(0).flags), (count, MSG_TRUNC));
     }
     assert_eq!((is_readable(), bench.reply(socket)), (false, None));
 }

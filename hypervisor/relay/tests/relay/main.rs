@@ -2,6 +2,7 @@
 
 mod answers;
 mod cap;
+mod datagrams;
 mod dns;
 mod edges_of_lookups;
 mod limits;
@@ -102,6 +103,13 @@ impl Bench {
             Ok(())
         })?;
         Ok(bytes)
+    }
+
+    /// Receives a datagram that the hypervisor holds into `room` bytes, with its envelope.
+    fn take_reply(&self, socket: SocketId, room: usize, flags: u32) -> Option<(u64, Extent)> {
+        let call = self.with_output(Op::Receive, socket, room);
+        let mut call = Call { args: [flags as i32, 0, 0], ..call };
+        self.link.relay().receive_at_hand(&self.trust, &mut call).unwrap().zip(call.output)
     }
 
     fn write(&self, socket: SocketId, bytes: &[u8]) -> Result<()> {

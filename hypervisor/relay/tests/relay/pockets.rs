@@ -1,7 +1,7 @@
 //! Small transfers without an exit of the comm VM: pockets, and offers to a spinning thread.
 
 use crate::*;
-use postern_abi::ring::{Header, OUTPUT_POCKET, POCKET_SIZE, POCKETED};
+use postern_abi::ring::{Header, POCKET_SIZE, POCKETED, pockets_size};
 use postern_base::errno::*;
 use std::mem::offset_of;
 
@@ -10,26 +10,55 @@ fn header(bench: &Bench) -> Header {
 }
 
 #[test]
-fn a_small_input_is_pocketed_once_it_is_forwarded_and_there_is_room() {
+fn each_small_input_is_pocketed_as_it_is_delivered() {
     let bench = Bench::new(PEER);
-    let socket = bench.socket(Kind::Tcp);
+    let (socket, link) = (bench.socket(Kind::Tcp), &bench.link);
+    let pockets = || link.pockets.bytes(0, pockets_size(link.comm.capacity));
+    let before = pockets();
     let saved = bench.save(bench.with_input(Op::Connect, socket, &address(PEER))).unwrap();
-    assert_eq!(header(&bench).input_pocket_is_full, 0, "a saved call may never be released");
-    bench.link.compute.submit(&saved).unwrap();
-    let connect = bench.link.comm.take_one();
-    bench.link.answer(&connect, 0);
-    bench.link.comm.take_one();
+    assert!(pockets() == before, "a saved call may never be released");
+    link.compute.submit(&saved).unwrap();
+    let connect = link.comm.take_one();
+    assert_eq!(link.empty_pocket(&connect), Some(address(PEER)));
+    link.answer(&connect, 0);
+    link.comm.take_one();
 
-    let write = |bytes: &[u8]| {
-        bench.write(socket, bytes).unwrap();
-        let request = bench.link.comm.take_one();
-        assert_eq!(bench.link.input(&request).unwrap(), bytes);
-        bench.link.empty_pocket(&request)
-    };
-    assert_eq!(write(b"while it is full"), None);
-    assert_eq!(bench.link.empty_pocket(&connect), Some(address(PEER)));
-    assert_eq!(write(&[1; POCKET_SIZE + 1]), None);
-    assert_eq!(write(&[2; POCKET_SIZE]), Some(vec![2; POCKET_SIZE]));
+    // The ring has four slots.
+    let lengths = [1, POCKET_SIZE + 1, POCKET_SIZE, 2, 3];
+    let inputs = lengths.map(|length| vec![length as u8 + 1; length]);
+    inputs.iter().for_each(|bytes| bench.write(socket, bytes).unwrap());
+    let requests = link.comm.take();
+    let is_pocketed = [true, false, true, true, true];
+    assert_eq!(requests.len(), inputs.len());
+    for ((request, input), is_pocketed) in requests.iter().zip(inputs).zip(is_pocketed) {
+        assert_eq!(link.input(request).as_ref(), Ok(&input));
+        assert_eq!(link.empty_pocket(request), is_pocketed.then_some(input));
+    }
+}
+
+#[test]
+fn one_kick_and_one_interrupt_carry_the_messages_of_many_sockets() {
+    let bench = Bench::new(PEER);
+    let (streams, link) = ([(); 4].map(|()| bench.stream()), &bench.link);
+    link.compute.take();
+    link.compute.take_interrupts();
+    for (byte, (_, read)) in (0..).zip(&streams) {
+        link.comm.queue(&link.fill_pocket(read, &[byte], 1));
+    }
+    link.comm.kick().unwrap();
+    assert_eq!((link.compute.take_interrupts(), link.compute.take().len()), (1, 4));
+    for (byte, (socket, _)) in (0..).zip(streams) {
+        assert_eq!(bench.read(socket, 9), Ok(vec![byte]));
+    }
+}
+
+#[test]
+fn a_comm_vm_of_version_5_finds_its_own_pockets_unusable() {
+    let bench = Bench { link: Link::without_pockets(4), ..Bench::new(PEER) };
+    let (socket, _) = bench.stream();
+    bench.write(socket, b"small").unwrap();
+    assert_eq!(bench.link.comm.take_one().args[POCKETED], 0);
+    assert_eq!(header(&bench).output_pocket_is_full, 1);
 }
 
 #[test]
@@ -40,7 +69,6 @@ fn a_pocket_fills_only_the_output_of_a_request_in_flight() {
         let (saved, request) = bench.forward(bench.with_output(Op::GetOption, socket, 4)).unwrap();
         let answer = bench.link.fill_pocket(&request, bytes, 4);
         bench.link.comm.submit(&answer).unwrap();
-        assert_eq!(header(&bench).output_pocket_is_full, 0);
         bench.link.comm.submit(&bench.link.fill_pocket(&request, b"late", 4)).unwrap();
         let (result, output) = bench.link.relay().finish(saved.tag).unwrap();
         assert_eq!((result, output.unwrap().get(0)), (Ok(4), expected));
@@ -53,7 +81,7 @@ fn no_more_than_the_pocket_is_taken() {
         let bench = Bench::new(PEER);
         let (socket, read) = bench.stream();
         let mut answer = bench.link.fill_pocket(&read, &[], POCKET_SIZE as i64 + 1);
-        bench.link.comm.ram.put(OUTPUT_POCKET, &[1u8; POCKET_SIZE + 1]);
+        bench.link.pockets.put(0, &vec![1u8; pockets_size(bench.link.comm.capacity)][..]);
         answer.args[POCKETED] = claim;
         bench.link.comm.submit(&answer).unwrap();
         assert_eq!(bench.read(socket, usize::MAX), Ok([&[1; POCKET_SIZE][..], &[0]].concat()));

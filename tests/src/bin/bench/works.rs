@@ -47,6 +47,7 @@ pub const WORKS: &[Work] = &[
     work("redis1000", "Request, 1,000 connections", Redis(1000), EVENT_LOOP),
     work("nginx", "nginx, a file on disk", Nginx("disk"), EVENT_LOOP),
     work("nginx-sealed", "nginx, a sealed file", Nginx("sealed"), EVENT_LOOP),
+    work("nginx-cached", "nginx, a sealed file that it keeps open", Nginx("cached"), EVENT_LOOP),
     work("udp-send", "UDP datagram, sending", SendDatagrams, EVENT_LOOP),
     work("udp-receive", "UDP datagram, receiving", ReceiveDatagrams, EVENT_LOOP),
     work("local", "Local call", Loop(TRUSTED_WORK, "local", 20_000), &[Exits(1.0)]),

@@ -13,15 +13,15 @@ const TRIES: u32 = 8;
 const DOUBLINGS: u32 = 9;
 
 #[derive(Default)]
-pub struct Patience {
+pub struct SpinBudget {
     has_asked: Cell<bool>,
-    /// Since the last spin that paid.
+    /// Since the last spin that ended with an answer.
     failures: Cell<u32>,
     /// Answers to sleep for before the next try.
     pause: Cell<u32>,
 }
 
-impl Patience {
+impl SpinBudget {
     pub fn note_send(&self) {
         self.has_asked.set(true);
     }
@@ -31,8 +31,8 @@ impl Patience {
         self.has_asked.take() && self.pause.replace(self.pause.get().saturating_sub(1)) == 0
     }
 
-    pub fn note_spin(&self, has_paid: bool) {
-        let failures = if has_paid { 0 } else { self.failures.get().wrapping_add(1) };
+    pub fn note_spin(&self, was_answered: bool) {
+        let failures = if was_answered { 0 } else { self.failures.get().wrapping_add(1) };
         self.failures.set(failures);
         if failures != 0 && failures % TRIES == 0 {
             self.pause.set(TRIES << DOUBLINGS.min(failures / TRIES - 1));
