@@ -47,6 +47,7 @@ impl<T: Copy> Fifo<T> {
     }
 
     fn slot(&self, index: usize) -> usize {
-        (self.head + index) % self.slots.len()
+        // The capacity is a power of two.
+        (self.head + index) & (self.slots.len() - 1)
     }
 }

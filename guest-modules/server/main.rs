@@ -53,7 +53,7 @@ unsafe impl Sync for ServerModule {}
 impl kernel::Module for ServerModule {
     fn init(_: &'static ThisModule) -> Result<Self> {
         if !ring::add_pockets() {
-            pr_warn!("no memory for the ring's pockets, so small messages will be slow\n");
+            pr_err!("no memory for the ring's pockets, so small messages will be slow\n");
         }
         let link = link::Follower::start();
         let server = KBox::into_raw(KBox::new(Server::new()?, GFP_KERNEL)?);

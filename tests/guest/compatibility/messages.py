@@ -129,6 +129,56 @@ def case_time_stamps_in_nanoseconds():
     return kind, before <= seconds * 10**9 + nanoseconds <= time.time_ns()
 
 
+def case_bursts_of_datagrams_keep_their_order_and_bounds():
+    it, wrong = talking_to_itself(), []
+    it.settimeout(PATIENCE)
+    it.setsockopt(IPPROTO_IP, IP_RECVTOS, 1)
+    for burst in range(12):
+        sent = [bytes([burst, number]) * (600 if number % 19 else 7) for number in range(40)]
+        for datagram in sent:
+            it.send(datagram)
+        wrong += [datagram[:2] for datagram in sent if it.recv(2000) != datagram]
+    it.send(b"abcdef")
+    peeks = it.recvmsg(2, 64, MSG_PEEK)[:3], it.recvmsg(9, 0, MSG_PEEK)[:3]
+    last = it.recv(9)
+    it.setblocking(False)
+    return wrong, peeks, last, attempt(it.recv, 9), attempt(it.send, bytes(70000))
+
+
+def case_a_refusal_ends_a_burst_of_datagrams():
+    receiver, sender = talking_to_itself(), socket(AF_INET, SOCK_DGRAM)
+    sender.connect(receiver.getsockname())
+    receiver.connect(sender.getsockname())
+    sent = [sender.send(b".") for _ in range(3)], [receiver.recv(9) for _ in range(3)]
+    receiver.close()
+    # A question to the comm VM, which comes after the close.
+    sender.getsockname()
+    sender.send(b".")
+    waiter = select.poll()
+    waiter.register(sender, 0)
+    events = [it for _, it in waiter.poll(PATIENCE * 1000)]
+    return sent, events, attempt(sender.send, b"."), attempt(sender.send, b".")
+
+
+def case_an_epoll_follows_its_changes_and_can_be_polled():
+    (client, accepted), epoll, seen = connected(), select.epoll(), []
+    epoll.register(client, select.EPOLLIN)
+    for events in select.EPOLLOUT, select.EPOLLIN, None, select.EPOLLOUT:
+        epoll.unregister(client) if events is None else attempt(epoll.modify, client, events)
+        seen += [attempt(epoll.register, client, events or 0), [it for _, it in epoll.poll(0)]]
+        seen.append(bool(select.select([epoll], [], [], 0)[0]))
+    epoll.modify(client, select.EPOLLIN)
+    accepted.send(b".")
+    return seen, [it for _, it in epoll.poll(PATIENCE)]
+
+
+def case_the_raw_clock_agrees_with_the_system_call():
+    SYS_CLOCK_GETTIME, now = 228, (ctypes.c_long * 2)()
+    before = time.clock_gettime_ns(time.CLOCK_MONOTONIC_RAW)
+    libc.syscall(SYS_CLOCK_GETTIME, time.CLOCK_MONOTONIC_RAW, now)
+    return before <= now[0] * 10**9 + now[1] <= time.clock_gettime_ns(time.CLOCK_MONOTONIC_RAW)
+
+
 def case_recvmmsg_ends_when_its_time_is_up():
     it, timeout = talking_to_itself(), (ctypes.c_long * 2)(0, 1)
     it.send(b".")
