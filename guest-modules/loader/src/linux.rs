@@ -189,8 +189,12 @@ fn boot_area(request: &Request, kernel: &Kernel, base: u64) -> Result<Vec<u8>> {
     match request.firmware {
         Firmware::Acpi { rsdp, screen, ref efi } => {
             put(&mut bytes, field::ACPI_RSDP, rsdp);
-            screen.inspect(|screen| put_screen(&mut bytes, screen, efi.is_some()));
-            efi.iter().for_each(|tables| put_efi(&mut bytes, tables));
+            if let Some(screen) = &screen {
+                put_screen(&mut bytes, screen, efi.is_some());
+            }
+            if let Some(tables) = efi {
+                put_efi(&mut bytes, tables);
+            }
         }
         Firmware::Jailhouse { apic_id, tsc_khz, apic_khz } => {
             put(&mut bytes, field::SETUP_DATA, address(area::SETUP_DATA));

@@ -34,11 +34,6 @@ impl UserSlice {
         UserSliceWriter(self)
     }
 
-    /// For both, each with a position of its own.
-    pub fn reader_writer(self) -> (UserSliceReader, UserSliceWriter) {
-        (Self::new(self.address, self.length).reader(), self.writer())
-    }
-
     /// Moves past `size` bytes, if the range has them and `copy` succeeds at their address.
     fn advance(&mut self, size: usize, copy: impl FnOnce(usize) -> bool) -> Result {
         if size > self.length || !copy(self.address) {

@@ -32,36 +32,39 @@ pub fn begin(is_new: bool) -> ! {
 }
 
 fn perform(lane: Lane, request: &Request) -> Result {
-    let [a, b, c, d, ..] = request.args;
-    match Op::from_raw(request.op).ok_or(Errno(ENOSYS))? {
-        Op::Call => call(request),
+    match (Op::from_raw(request.op).ok_or(Errno(ENOSYS))?, request.args) {
+        (Op::Call, _) => call(request),
         // SAFETY: the hypervisor's pointers are to the lane's data.
-        Op::InterruptibleCall => unsafe {
-            signal::interruptible(lane, request.number, request.args)
+        (Op::InterruptibleCall, args) => unsafe {
+            signal::interruptible(lane, request.number, args)
         },
-        Op::Relay => relay::relay(a, b),
-        Op::RelayOpen => relay::open(a, b, c, d),
-        Op::Park => park::park(lane, a, [b, c]),
-        Op::Unpark => {
+        (Op::Relay, [descriptor, entry, ..]) => relay::relay(descriptor, entry),
+        (Op::RelayOpen, [descriptor, entry, socket, flags, ..]) => {
+            relay::open(descriptor, entry, socket, flags)
+        }
+        (Op::Park, [timeout, seconds, nanoseconds, ..]) => {
+            park::park(lane, timeout, [seconds, nanoseconds])
+        }
+        (Op::Unpark, [slots, count, ..]) => {
             // SAFETY: the hypervisor has put the slots in the lane.
-            unsafe { park::unpark(a, b) };
+            unsafe { park::unpark(slots, count) };
             Ok(0)
         }
-        Op::Spawn => spawn::spawn(a, b, c),
-        Op::Exec => exec::exec(lane, a, b, c),
-        Op::ExitThread => {
+        (Op::Spawn, [thread, kind, blocked, ..]) => spawn::spawn(thread, kind, blocked),
+        (Op::Exec, [thread, path, argv, ..]) => exec::exec(lane, thread, path, argv),
+        (Op::ExitThread, [slots, count, status, ..]) => {
             signal::block_all();
             // SAFETY: the hypervisor has put the slots in the lane, and signals are blocked.
             unsafe {
-                park::unpark(a, b);
-                block::exit_thread(c)
+                park::unpark(slots, count);
+                block::exit_thread(status)
             }
         }
-        Op::Action => signal::set_action(a, b, c),
-        Op::Raise => signal::raise(a),
+        (Op::Action, [number, handler, flags, ..]) => signal::set_action(number, handler, flags),
+        (Op::Raise, [number, ..]) => signal::raise(number),
         // No hypervisor that the modules accept asks for it.
-        Op::Pin => Err(Errno(ENOSYS)),
-        Op::Die => signal::die(a),
+        (Op::Pin, _) => Err(Errno(ENOSYS)),
+        (Op::Die, [number, ..]) => signal::die(number),
     }
 }
 

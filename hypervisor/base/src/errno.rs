@@ -1,5 +1,7 @@
 //! Linux's error numbers.
 
+use crate::cast::bounded;
+
 /// Why a system call failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub u32);
@@ -22,8 +24,7 @@ errnos! {
 pub fn check(result: i64, most: u64) -> Option<Result<u64>> {
     match u64::try_from(result) {
         Ok(value) => (value <= most).then_some(Ok(value)),
-        Err(_) if result >= encode(Err(EHWPOISON)) => Some(Err(Errno(-result as u32))),
-        Err(_) => None,
+        Err(_) => (result >= encode(Err(EHWPOISON))).then(|| Err(Errno(bounded(-result)))),
     }
 }
 

@@ -3,6 +3,7 @@
 //! This relies on the hypervisor's allocator: pages come from the trusted pool, are cleared when
 //! freed, and are refused while the heap is short.
 
+use crate::cast::to_usize;
 use crate::errno::{ENOMEM, Result};
 use alloc::boxed::Box;
 use core::ops::Range;
@@ -46,7 +47,7 @@ pub fn pieces(start: u64, length: usize) -> impl Iterator<Item = Piece> {
     let mut before = 0;
     core::iter::from_fn(move || {
         let address = start.wrapping_add(before as u64);
-        let first = address as usize % PAGE_SIZE;
+        let first = to_usize(address) % PAGE_SIZE;
         let size = (PAGE_SIZE - first).min(length - before);
         let piece = Piece { page: address - first as u64, within: first..first + size, before };
         before += size;

@@ -4,6 +4,7 @@
 #![no_std]
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![deny(clippy::cast_possible_truncation)]
 
 extern crate alloc;
 
@@ -15,8 +16,8 @@ use postern_abi::hypercall::{self, Error, Hypercall};
 use postern_abi::status::MAX_RECORD;
 use postern_abi::{lane, ring};
 use postern_base::address::GuestPhysical;
-use postern_base::frame::PAGE_SIZE;
 use postern_base::window::Window;
+use postern_base::{cast::*, frame::PAGE_SIZE};
 use postern_process::System;
 use postern_relay::{Relay, Ring, Side};
 use scattered::Scattered;
@@ -78,7 +79,7 @@ pub fn dispatch(call: Call, vm: &mut impl Caller, relay: &Mutex<Relay>) -> Resul
         }
         (RingKick, _, KERNEL, _) => relay.lock().kick(side).map(done),
         (StoreRead | StoreWrite, Comm, KERNEL, [tag, offset, length, address]) => {
-            let window = range(vm, address, length as usize)?;
+            let window = range(vm, address, to_usize(length))?;
             access(&mut relay.lock(), [tag, offset, length], &window).map(done)
         }
         (StoreReadList | StoreWriteList, Comm, KERNEL, [tag, offset, count, address]) => {
@@ -121,7 +122,7 @@ fn pages<C: Caller>(vm: &C, address: u64, length: usize) -> Result<C::Range, Err
 
 fn new_ring(vm: &impl Caller, address: u64, capacity: u64, vector: u64) -> Result<Ring, Error> {
     let vector = u8::try_from(vector).ok().filter(|_| Ring::is_capacity(capacity));
-    let (vector, capacity) = (vector.ok_or(Error::Invalid)?, capacity as u32);
+    let (vector, capacity) = (vector.ok_or(Error::Invalid)?, uint(capacity));
     let memory = Box::new(pages(vm, address, ring::size(capacity))?);
     Ok(Ring::new(memory, capacity, vm.interrupter(vector)))
 }

@@ -4,7 +4,7 @@ use crate::Caller;
 use alloc::vec::Vec;
 use core::ops::Range;
 use postern_abi::hypercall::{MAX_PIECES, Piece};
-use postern_base::{address::GuestPhysical, window::Window};
+use postern_base::{address::GuestPhysical, cast::to_usize, window::Window};
 
 pub struct Scattered<W> {
     /// Each with the bytes of the run that it holds.
@@ -15,13 +15,13 @@ pub struct Scattered<W> {
 impl<W: Window> Scattered<W> {
     /// Reads and checks the list of `count` pieces at `address`.
     pub fn read(vm: &impl Caller<Range = W>, address: u64, count: u64) -> Option<Self> {
-        let count = Some(count as usize).filter(|count| *count <= MAX_PIECES)?;
+        let count = Some(to_usize(count)).filter(|count| *count <= MAX_PIECES)?;
         let list: &dyn Window = &vm.range(GuestPhysical(address), count * size_of::<Piece>())?;
         let mut this = Self { pieces: Vec::with_capacity(count), length: 0 };
         for index in 0..count {
             let Piece { address, length } = list.get(index * size_of::<Piece>());
-            let (start, piece) = (this.length, vm.range(GuestPhysical(address), length as usize)?);
-            this.length += length as usize;
+            let (start, piece) = (this.length, vm.range(GuestPhysical(address), to_usize(length))?);
+            this.length += to_usize(length);
             this.pieces.push((start..this.length, piece));
         }
         Some(this)

@@ -38,11 +38,11 @@ impl Buffers {
         require(count <= UIO_MAXIOV.into(), EINVAL)?;
         let end = array.checked_add(count * IOVEC).ok_or(EFAULT)?;
         let mut total = 0;
-        for entry in (array..end).step_by(IOVEC as usize) {
+        for entry in (array..end).step_by(to_usize(IOVEC)) {
             let [_, length] = memory.get::<[i64; 2]>(entry)?;
             total = MAX_TRANSFER.min(total + u64::try_from(length).or(Err(EINVAL))?);
         }
-        Ok(Self { address: 0, length: 0, next: array, end, remaining: total as usize })
+        Ok(Self { address: 0, length: 0, next: array, end, remaining: to_usize(total) })
     }
 
     /// The next range, of at most `most` bytes.
@@ -53,7 +53,7 @@ impl Buffers {
             [self.address, self.length] = memory.get(self.next)?;
             self.next += IOVEC;
         }
-        let range = (self.address, self.length.min(most as u64) as usize);
+        let range = (self.address, to_usize(self.length.min(most as u64)));
         self.address = self.address.wrapping_add(range.1 as u64);
         self.length -= range.1 as u64;
         self.remaining = self.remaining.saturating_sub(range.1);

@@ -97,44 +97,44 @@ impl Descriptors {
     /// What a descriptor and its duplicates have in common. An inherited one has its number, and
     /// all others have the top bit set.
     pub fn identity(&self, descriptor: u64) -> u32 {
-        self.table.get(&(descriptor as u32)).map_or(descriptor as u32, |it| it.identity)
+        self.table.get(&uint(descriptor)).map_or(uint(descriptor), |it| it.identity)
     }
 
     /// Marks a descriptor as a duplicate.
     pub fn set_identity(&mut self, descriptor: u64, identity: u32) {
         let is_named = self.table.values().any(|it| it.identity == identity && it.is_named);
         self.table
-            .entry(descriptor as u32)
+            .entry(uint(descriptor))
             .and_modify(|it| (it.identity, it.is_named) = (identity, is_named));
     }
 
     /// Notes that a Unix socket has its peer by a name.
     pub fn set_named(&mut self, descriptor: u64) {
-        self.table.entry(descriptor as u32).and_modify(|it| it.is_named = true);
+        self.table.entry(uint(descriptor)).and_modify(|it| it.is_named = true);
     }
 
     pub fn is_named(&self, descriptor: u64) -> bool {
-        self.table.get(&(descriptor as u32)).is_some_and(|it| it.is_named)
+        self.table.get(&uint(descriptor)).is_some_and(|it| it.is_named)
     }
 
     /// The key for registering `descriptor` with `epoll`.
     pub fn key(&mut self, descriptor: u64, epoll: u64) -> u64 {
-        self.table.entry(epoll as u32).and_modify(|it| it.is_epoll = true);
-        watch_key(descriptor as u32, self.identity(epoll))
+        self.table.entry(uint(epoll)).and_modify(|it| it.is_epoll = true);
+        watch_key(uint(descriptor), self.identity(epoll))
     }
 
     /// A registration, if the `epoll` of this identity may report it.
     pub fn watch(&mut self, key: u64, epoll: u32) -> Option<&mut Watch> {
-        self.watches.get_mut(&key).filter(|_| key as u32 == epoll)
+        self.watches.get_mut(&key).filter(|_| uint(key) == epoll)
     }
 
     /// Where the type of a descriptor's file is noted.
     pub fn file_type(&mut self, descriptor: u64) -> Option<&mut Option<u32>> {
-        self.table.get_mut(&(descriptor as u32)).map(|it| &mut it.file_type)
+        self.table.get_mut(&uint(descriptor)).map(|it| &mut it.file_type)
     }
 
     pub fn get(&self, descriptor: u64) -> Description {
-        match self.table.get(&(descriptor as u32)).map(|it| &it.description) {
+        match self.table.get(&uint(descriptor)).map(|it| &it.description) {
             Some(Description::Memory(file)) if file.pages.is_published.get() => Description::Local,
             description => description.cloned().unwrap_or(Description::Local),
         }
@@ -142,7 +142,7 @@ impl Descriptors {
 
     /// Says what a descriptor that was recorded as local stands for.
     pub fn describe(&mut self, descriptor: u64, description: Description) {
-        self.table.entry(descriptor as u32).and_modify(|it| it.description = description);
+        self.table.entry(uint(descriptor)).and_modify(|it| it.description = description);
     }
 
     /// The first memory file that `execve` would leave open.
@@ -167,18 +167,18 @@ impl Descriptors {
     /// Records a descriptor that the process has inherited, so that nothing new can get its number.
     pub fn adopt(&mut self, number: u64, closes: bool) -> Result<()> {
         if !self.is_open(number) {
-            self.add((number as u32).into(), Description::Local, closes)?;
-            self.set_identity(number, number as u32);
+            self.add(uint(number).into(), Description::Local, closes)?;
+            self.set_identity(number, uint(number));
         }
         Ok(())
     }
 
     pub fn is_open(&self, descriptor: u64) -> bool {
-        self.table.contains_key(&(descriptor as u32))
+        self.table.contains_key(&uint(descriptor))
     }
 
     pub fn closes_on_exec(&self, descriptor: u64) -> bool {
-        self.table.get(&(descriptor as u32)).is_some_and(|it| it.closes_on_exec)
+        self.table.get(&uint(descriptor)).is_some_and(|it| it.closes_on_exec)
     }
 
     pub fn add_unbacked(&mut self, description: Description, closes: bool) -> Result<u64> {
@@ -193,12 +193,12 @@ impl Descriptors {
 
     /// Records a descriptor that the process has chosen.
     pub fn replace(&mut self, number: u64, description: Description, closes_on_exec: bool) {
-        self.remove(number as u32..=number as u32);
+        self.remove(uint(number)..=uint(number));
         self.last_identity = self.last_identity.wrapping_add(1) | (1 << 31);
         let (identity, (is_epoll, is_named, file_type)) = (self.last_identity, Default::default());
         let descriptor =
             Descriptor { description, closes_on_exec, identity, is_epoll, is_named, file_type };
-        self.table.insert(number as u32, descriptor);
+        self.table.insert(uint(number), descriptor);
     }
 
     pub fn remove(&mut self, range: RangeInclusive<u32>) {
@@ -206,7 +206,7 @@ impl Descriptors {
             let Some(epoll) = self.table.remove(&number).filter(|it| it.is_epoll) else { continue };
             match self.table.values_mut().find(|it| it.identity == epoll.identity) {
                 Some(duplicate) => duplicate.is_epoll = true,
-                None => self.watches.retain(|key, _| *key as u32 != epoll.identity),
+                None => self.watches.retain(|key, _| uint(*key) != epoll.identity),
             }
         }
         let keys = watch_key(*range.start(), 0)..=watch_key(*range.end(), u32::MAX);

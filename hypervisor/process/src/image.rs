@@ -95,7 +95,7 @@ impl Thread {
         let file =
             bundle.files.get(image.file as usize).and_then(|it| bundle.padded(it)).ok_or(EIO)?;
         for segment in bundle.segments(image).iter().filter(|it| it.memory_size > 0) {
-            let (address, protection) = (base + segment.address, segment.protection as u32);
+            let (address, protection) = (base + segment.address, uint(segment.protection));
             let all = page_range(address - address % PAGE, address % PAGE + segment.memory_size)?;
             memory.map(all.start, Region::zeros(all.end, protection))?;
             if segment.file_size == 0 {
@@ -107,7 +107,7 @@ impl Thread {
             let backing = Backing::Sealed(file);
             memory.map(all.start, Region { end, protection, backing, origin })?;
             if segment.memory_size > segment.file_size {
-                let tail = (data_end, (end - data_end) as usize);
+                let tail = (data_end, to_usize(end - data_end));
                 memory.write_with(tail, Access::Fill, |_, part| part.fill(0))?;
             }
         }

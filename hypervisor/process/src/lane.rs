@@ -10,7 +10,7 @@ use postern_base::errno;
 use postern_base::window::Window;
 
 /// Makes the thread repeat its system call, after any signal handler. It never sees this number.
-pub const RESTART: Errno = Errno(-lane::RESTART as u32);
+pub const RESTART: Errno = Errno(uint(lane::RESTART.unsigned_abs()));
 /// The bound for a result that may be any number.
 pub const ANY: u64 = i64::MAX as u64;
 
@@ -51,8 +51,10 @@ impl Lane {
         self.window.get().map_or_else(T::new_zeroed, |window| window.get(offset))
     }
 
-    fn set_field<T: IntoBytes + Immutable>(&self, offset: usize, value: &T) {
-        self.window.get().into_iter().for_each(|window| window.put(offset, value));
+    fn set_field<T: IntoBytes + Immutable + ?Sized>(&self, offset: usize, value: &T) {
+        if let Some(window) = self.window.get() {
+            window.write(offset, value.as_bytes());
+        }
     }
 
     /// Forgets what was laid out for a request that is not going to be made.
@@ -81,11 +83,13 @@ impl Lane {
     }
 
     pub fn write(&self, area: Area, at: usize, from: &[u8]) {
-        self.window.get().into_iter().for_each(|window| window.write(area.offset + at, from));
+        self.set_field(area.offset + at, from);
     }
 
     pub fn read(&self, area: Area, at: usize, into: &mut [u8]) {
-        self.window.get().into_iter().for_each(|window| window.read(area.offset + at, into));
+        if let Some(window) = self.window.get() {
+            window.read(area.offset + at, into);
+        }
     }
 
     /// A copy of the first `length` bytes of `area`, which no device can change once it is checked.

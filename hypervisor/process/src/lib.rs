@@ -8,6 +8,7 @@
 #![allow(non_upper_case_globals, reason = "Linux's names for system calls")]
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![deny(clippy::cast_possible_truncation)]
 
 extern crate alloc;
 

@@ -11,5 +11,5 @@ pub use core::cell::{Cell, RefCell};
 pub use core::{mem::offset_of, ops::Range};
 pub use linux_raw_sys::general::*;
 pub use postern_base::frame::{self, PAGE_SIZE, Piece, after, after_mut, copy, first};
-pub use postern_base::{errno::*, permit, refuse};
+pub use postern_base::{cast::*, errno::*, permit, refuse};
 pub use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};

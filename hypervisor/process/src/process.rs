@@ -30,7 +30,7 @@ impl Program {
         trust: &[Trust],
     ) -> Option<Self> {
         let names_it = |it: &Trust| bundle.program(it.path.as_bytes()) == Some(sealed);
-        let number = trust.iter().position(names_it)? as u16;
+        let number = bounded(trust.iter().position(names_it)?);
         let mut named = trust.iter().filter(|it| names_it(it));
         let mut trust = named.next()?.clone();
         named.for_each(|other| trust.policy.merge(&other.policy));

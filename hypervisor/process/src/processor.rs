@@ -77,7 +77,7 @@ impl Context {
     pub(crate) fn sanitize_vector(&mut self, features: u64) {
         let word = |offset| u64::read_from_prefix(frame::after(&self.vector.0, offset));
         let [mxcsr, in_use] = [MXCSR, HEADER].map(|offset| word(offset).map_or(0, |it| it.0));
-        self.set_vector_header(mxcsr as u32 & MXCSR_DEFINED, in_use & features);
+        self.set_vector_header(uint(mxcsr) & MXCSR_DEFINED, in_use & features);
     }
 
     fn set_vector_header(&mut self, mxcsr: u32, in_use: u64) {

@@ -56,7 +56,7 @@ impl System {
 
     /// `Hypercall::ProgramPath`.
     pub fn program_path(&self, index: u64) -> Option<&'static [u8]> {
-        self.programs.get(index as usize).map(|program| program.real_path)
+        self.programs.get(to_usize(index)).map(|program| program.real_path)
     }
 
     /// The trusted program that has this name in the bundle.

@@ -147,7 +147,7 @@ impl Thread {
         counters::add(Counter::SystemCalls, 1);
         let (number, args) = {
             let it = &self.context.borrow().registers;
-            (it.rax as u32, [it.rdi, it.rsi, it.rdx, it.r10, it.r8, it.r9])
+            (uint(it.rax), [it.rdi, it.rsi, it.rdx, it.r10, it.r8, it.r9])
         };
         self.lane.stop.set(Stop::Interrupt);
         let mut result = self.dispatch(number, args).await;

@@ -26,7 +26,7 @@ impl Relay {
     ) -> Result<(), Error> {
         let read = self.owner(tag).and_then(|request| {
             let (extent, start) = locate(&mut request.call.input, offset, length)?;
-            extent.parts(start, length as usize).for_each(|(at, part)| window.write(at, part));
+            extent.parts(start, to_usize(length)).for_each(|(at, part)| window.write(at, part));
             Ok(())
         });
         self.kick(Side::Comm).and(read)
@@ -49,8 +49,8 @@ impl Relay {
     ) -> Result<(), Error> {
         let request = self.owner(tag)?;
         let (extent, start) = locate(&mut request.call.output, offset, length)?;
-        request.is_starved |= extent.back(start + length as usize).is_err();
-        extent.parts_mut(start, length as usize).for_each(|(at, part)| source(at, part));
+        request.is_starved |= extent.back(start + to_usize(length)).is_err();
+        extent.parts_mut(start, to_usize(length)).for_each(|(at, part)| source(at, part));
         if request.is_starved { Err(Error::Exhausted) } else { Ok(()) }
     }
 

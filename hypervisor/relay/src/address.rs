@@ -34,5 +34,5 @@ pub fn trim(name: &[u8; MAX_ADDRESS]) -> &[u8] {
 
 /// An envelope with this address and nothing else.
 pub fn envelope(name: &[u8; MAX_ADDRESS]) -> Envelope {
-    Envelope { address: *name, address_length: trim(name).len() as u32, ..Envelope::new_zeroed() }
+    Envelope { address: *name, address_length: bounded(trim(name).len()), ..Envelope::new_zeroed() }
 }

@@ -11,6 +11,7 @@ use postern_base::errno::{self};
 const ENVELOPE: usize = size_of::<Envelope>();
 const SHUT_RD: i32 = 0;
 /// The `POLL*` bits that are taken from the comm VM. The compute kernel gets to see them.
+#[expect(clippy::cast_possible_truncation)]
 const READY_BITS: u16 = (POLLIN | POLLPRI | POLLOUT | POLLERR | POLLHUP | POLLRDHUP) as u16;
 
 fn length(extent: &Option<Extent>) -> usize {
@@ -37,7 +38,7 @@ impl Request {
             return None;
         }
         let Some(output) = output else { return Some(result) };
-        let used = count as usize + if *op == Op::Receive { ENVELOPE } else { 0 };
+        let used = to_usize(count) + if *op == Op::Receive { ENVELOPE } else { 0 };
         if self.is_starved || output.back(used).is_err() {
             return Some(Err(ENOBUFS));
         }
@@ -148,7 +149,7 @@ impl Relay {
                 let accepted =
                     self.socket(id).ok().filter(|it| it.kind == Kind::Tcp).ok_or(EBADF)?;
                 (accepted.port, accepted.windows, accepted.is_accepted) = (port, windows, true);
-                accepted.peer = address_in(&call.output, count as usize).ok();
+                accepted.peer = address_in(&call.output, to_usize(count)).ok();
                 accepted.stream.get_or_insert_default();
                 self.update(id, None, false);
             }

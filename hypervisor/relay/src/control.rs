@@ -25,10 +25,10 @@ pub fn walk(mut bytes: &[u8]) -> impl Iterator<Item = Result<Control<'_>>> {
     core::iter::from_fn(move || {
         let rest = core::mem::take(&mut bytes);
         let (Header { length, level, kind }, _) = Header::read_from_prefix(rest).ok()?;
-        let Some(data) = rest.get(size_of::<Header>()..length as usize) else {
+        let Some(data) = rest.get(size_of::<Header>()..to_usize(length)) else {
             return Some(Err(EINVAL));
         };
-        bytes = after(rest, (length as usize).next_multiple_of(8));
+        bytes = after(rest, to_usize(length).next_multiple_of(8));
         Some(Ok(Control { level, kind, data, offset: total - rest.len() + size_of::<Header>() }))
     })
 }

@@ -60,7 +60,7 @@ impl Socket {
             (Op::Receive, true, _) => {
                 it.receiving = it.receiving.saturating_sub(1);
                 if let (Some(output), Ok(count)) = (call.output.take(), result) {
-                    it.inbox.push_back((output.truncated(ENVELOPE + count as usize), false));
+                    it.inbox.push_back((output.truncated(ENVELOPE + to_usize(count)), false));
                 }
             }
             (Op::Receive, false, Ok(_)) if flags as u32 & MSG_ERRQUEUE != 0 => it.error = None,
@@ -80,7 +80,7 @@ fn cut_control(envelope: &mut Envelope, room: usize) {
     for it in control::walk(first(&envelope.control, envelope.control_length as usize)).flatten() {
         match it.offset + it.data.len() {
             end if end > room => envelope.flags |= MSG_CTRUNC,
-            end => kept = end.next_multiple_of(8).min(room) as u32,
+            end => kept = bounded(end.next_multiple_of(8).min(room)),
         }
     }
     envelope.control_length = kept;
@@ -117,7 +117,7 @@ impl Relay {
             for _ in held..AHEAD {
                 self.socket(id)?.datagrams.receiving += 1;
                 let output = store.reserve(ENVELOPE + usize::from(u16::MAX)).ok();
-                let args = [0, MAX_CONTROL as i32, 1];
+                let args = [0, bounded(MAX_CONTROL), 1];
                 self.forward(Call { args, output, ..Call::new(Op::Receive, id) }, None);
             }
         }

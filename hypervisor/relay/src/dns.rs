@@ -15,6 +15,7 @@ const CLASS_INTERNET: u16 = 1;
 const TYPE_A: u16 = 1;
 const TYPE_AAAA: u16 = 28;
 /// A compressed name that refers to the one in the question.
+#[expect(clippy::cast_possible_truncation)]
 const SAME_NAME: u16 = 0xc000 | size_of::<Header>() as u16;
 
 // The parts of `Header::flags`.
@@ -109,7 +110,7 @@ impl Query {
             _ => return None,
         };
         let subject = [SAME_NAME, self.kind, self.class].map(U16::new);
-        let (lifetime, length) = (U32::new(address.lifetime), U16::new(data.len() as u16));
+        let (lifetime, length) = (U32::new(address.lifetime), U16::new(bounded(data.len())));
         Some([subject.as_bytes(), lifetime.as_bytes(), length.as_bytes(), data].concat())
     }
 }

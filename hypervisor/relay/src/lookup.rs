@@ -70,7 +70,7 @@ impl Relay {
 
     /// Takes the checked answer to a `Resolve`.
     pub(crate) fn finish_lookup(&mut self, lookup: Lookup, output: &Extent, size: Result<u64>) {
-        let addresses: Vec<Address> = (0..size.unwrap_or(0) as usize / size_of::<Address>())
+        let addresses: Vec<Address> = (0..to_usize(size.unwrap_or(0)) / size_of::<Address>())
             .map(|index| output.get(index * size_of::<Address>()))
             .collect();
         self.hosts.add(&lookup.query.name, &addresses);
@@ -83,7 +83,7 @@ impl Relay {
         let socket = self.sockets.get_mut(&id).ok_or(EBADF)?;
         if let Some(stream) = &mut socket.stream {
             let reply = lookup.query.reply(found, u16::MAX.into());
-            let length = (reply.len() as u16).to_be_bytes();
+            let length = u16::to_be_bytes(bounded(reply.len()));
             stream.push(socket.store.keep(&[&length, &reply[..]].concat())?)?;
         } else {
             require(socket.datagrams.inbox.len() < MAX_LOOKUPS, ENOBUFS)?;

@@ -152,7 +152,7 @@ impl Ring {
                 input
                     .parts(0, input.length())
                     .for_each(|(at, part)| pockets.write(pocket + at, part));
-                entry.args[ring::POCKETED] = input.length() as i32;
+                entry.args[ring::POCKETED] = bounded(input.length());
             }
             let offset = slot * size_of::<Entry>();
             self.memory.put(ring::deliver_offset(self.capacity) + offset, &entry);

@@ -124,7 +124,7 @@ impl Socket {
         if ready & POLLOUT != 0 {
             ready |= if self.kind == Kind::Tcp { POLLWRNORM } else { POLLWRNORM | POLLWRBAND };
         }
-        ready as u16
+        bounded(ready)
     }
 
     /// Shows the compute VM the socket's state, and wakes pollers if there is news for them.
@@ -141,7 +141,7 @@ impl Socket {
 
     pub fn lose(&mut self) {
         (self.phase, self.number) = (Phase::Lost, None);
-        self.ready = (POLLIN | POLLOUT | POLLERR | POLLHUP) as u16;
+        self.ready = bounded(POLLIN | POLLOUT | POLLERR | POLLHUP);
         self.stream.iter_mut().for_each(|stream| stream.reset(ENETDOWN));
     }
 }

@@ -26,7 +26,9 @@ impl Relay {
 
     /// Notes which program made a socket.
     pub fn attribute(&mut self, id: SocketId, program: u16) {
-        self.socket(id).into_iter().for_each(|socket| socket.usage.0.program = program);
+        if let Ok(socket) = self.socket(id) {
+            socket.usage.0.program = program;
+        }
     }
 
     /// The first socket whose ID is at least `from`, with that ID.

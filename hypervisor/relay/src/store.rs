@@ -28,7 +28,7 @@ impl Store {
     /// Sets `length` bytes aside, with no pages yet.
     pub fn reserve(self: &Arc<Self>, length: usize) -> Result<Extent> {
         require(length <= MAX_EXTENT, EMSGSIZE)?;
-        let span = Span { offset: 0, length: length as u32 };
+        let span = Span { offset: 0, length: bounded(length) };
         Ok(Extent { store: self.clone(), span, frames: Vec::new() })
     }
 
@@ -64,7 +64,7 @@ impl Extent {
 
     /// The extent without what follows its first `length` bytes.
     pub(crate) fn truncated(mut self, length: usize) -> Self {
-        self.span.length = length.min(self.length()) as u32;
+        self.span.length = bounded(length.min(self.length()));
         self
     }
 
@@ -84,7 +84,7 @@ impl Extent {
     /// Where a range of the store lies in this extent, if it does so wholly.
     pub(crate) fn locate(&self, offset: u64, length: u64) -> Option<usize> {
         let start = offset.checked_sub(self.span.offset.into())?;
-        (start.checked_add(length)? <= self.span.length.into()).then_some(start as usize)
+        (start.checked_add(length)? <= self.span.length.into()).then_some(to_usize(start))
     }
 
     /// Puts pages behind the first `length` bytes.
@@ -99,7 +99,7 @@ impl Extent {
     /// The backed bytes of a range, page by page, each with its offset in the range.
     pub fn parts(&self, start: usize, length: usize) -> impl Iterator<Item = (usize, &[u8])> {
         frame::pieces(start as u64, length).map_while(|Piece { page, within, before }| {
-            Some((before, self.frames.get(page as usize / PAGE_SIZE)?.0.get(within)?))
+            Some((before, self.frames.get(to_usize(page) / PAGE_SIZE)?.0.get(within)?))
         })
     }
 

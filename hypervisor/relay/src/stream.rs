@@ -109,7 +109,7 @@ impl Stream {
             (self.has_ended && self.is_shut, POLLHUP),
             (self.error.is_some(), POLLERR),
         ];
-        bits.iter().filter(|(holds, _)| *holds).map(|(_, bits)| *bits as u16).sum()
+        bounded(bits.iter().filter(|(holds, _)| *holds).map(|(_, bits)| bits).sum::<u32>())
     }
 
     /// Takes the answer to a `Read`.
@@ -120,7 +120,7 @@ impl Stream {
             (_, Err(errno)) => self.reset(errno),
             (Some(extent), Ok(count @ 1..)) => {
                 self.inbox_pages += extent.pages();
-                self.inbox.push_back((extent, 0..count as usize));
+                self.inbox.push_back((extent, 0..to_usize(count)));
             }
             _ => self.has_ended = true,
         }

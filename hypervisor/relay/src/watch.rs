@@ -30,9 +30,11 @@ impl Relay {
         self.socket(id).ok().and_then(|it| it.stream.as_ref()).is_none_or(|it| it.is_readable())
     }
 
-    /// Ends the spin, and says whether it paid. A [`Self::read`] must follow.
+    /// Ends the spin, and says whether the stream has become readable. A [`Self::read`] must follow.
     pub fn unwatch(&mut self, id: SocketId) -> bool {
-        self.comm.iter().for_each(|ring| ring.memory.store(offset_of!(Header, watching), 0));
+        if let Some(ring) = &self.comm {
+            ring.memory.store(offset_of!(Header, watching), 0);
+        }
         // Either the comm VM sees that and kicks, or its offer is seen here.
         fence(Ordering::SeqCst);
         self.has_arrived(id)

@@ -10,7 +10,7 @@ use std::net::Ipv4Addr;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-const GUEST_PACKAGES: [&str; 5] = ["firefox-esr", "fonts-dejavu-core", "strace", "xdotool", "xvfb"];
+const GUEST_PACKAGES: [&str; 4] = ["firefox-esr", "fonts-dejavu-core", "xdotool", "xvfb"];
 const SITE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const OTHER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 66);
 const TRUST: &str = "/usr/bin/firefox-esr@www.example.org:443";

@@ -10,9 +10,9 @@ const SIOCOUTQNSD: u32 = 0x894b;
 impl Thread {
     /// The table changes first: once the twin has closed it, another thread may get the number.
     pub async fn close(&self, descriptor: u64) -> Result<u64> {
-        let is_unbacked = self.descriptors().is_unbacked(descriptor as u32);
+        let is_unbacked = self.descriptors().is_unbacked(uint(descriptor));
         let is_sealed = self.open_file(descriptor).is_some();
-        self.descriptors().remove(descriptor as u32..=descriptor as u32);
+        self.descriptors().remove(uint(descriptor)..=uint(descriptor));
         if !is_unbacked {
             let result = self.lane.step(__NR_close, &[descriptor], 0).await;
             return if is_sealed { Ok(0) } else { result };
@@ -22,7 +22,7 @@ impl Thread {
 
     pub async fn close_range(&self, first: u64, last: u64, flags: u64) -> Result<u64> {
         const CLOEXEC: u64 = 4;
-        let (range, flags) = (first as u32..=last as u32, u64::from(flags as u32));
+        let (range, flags) = (uint(first)..=uint(last), u64::from(uint(flags)));
         require(!range.is_empty() && flags & !CLOEXEC == 0, EINVAL)?;
         match flags {
             CLOEXEC => self.descriptors().set_close_on_exec(range, true),
@@ -35,30 +35,30 @@ impl Thread {
     pub async fn duplicate_to(&self, number: u32, old: u64, new: u64, flags: u64) -> Result<u64> {
         frame::require_room()?;
         let (description, identity) = (self.description(old), self.descriptors().identity(old));
-        let is_valid = old as u32 != new as u32
-            && new as u32 <= MAX_DESCRIPTOR as u32
-            && flags as u32 & !O_CLOEXEC == 0;
+        let is_valid = uint(old) != uint(new)
+            && uint(new) <= uint(MAX_DESCRIPTOR)
+            && uint(flags) & !O_CLOEXEC == 0;
         let result = self.lane.step(number, &[old, new, flags], MAX_DESCRIPTOR).await;
         // A program that missed an error would read the kernel's file in place of the sealed one.
         if !(is_valid && matches!(description, Description::Sealed(_))) {
             result?;
         }
-        if old as u32 != new as u32 {
-            self.descriptors().replace(new, description, flags as u32 & O_CLOEXEC != 0);
+        if uint(old) != uint(new) {
+            self.descriptors().replace(new, description, uint(flags) & O_CLOEXEC != 0);
             self.descriptors().set_identity(new, identity);
         }
-        Ok((new as u32).into())
+        Ok(uint(new).into())
     }
 
     pub async fn fcntl(&self, descriptor: u64, command: u64, value: u64) -> Result<u64> {
         let args = [descriptor, command, value, 0, 0, 0];
         let description = self.description(descriptor);
-        let arg = match (command as u32, &description) {
+        let arg = match (uint(command), &description) {
             (F_DUPFD | F_DUPFD_CLOEXEC, _) => {
                 let identity = self.descriptors().identity(descriptor);
-                let closes = command as u32 == F_DUPFD_CLOEXEC;
+                let closes = uint(command) == F_DUPFD_CLOEXEC;
                 let mut new = self.lane.step(__NR_fcntl, &args, MAX_DESCRIPTOR).await;
-                if new.is_ok_and(|new| new < (value as u32).into()) {
+                if new.is_ok_and(|new| new < uint(value).into()) {
                     new = Err(forged("a descriptor below the least that was asked for"));
                 }
                 let new = match description {
@@ -69,17 +69,17 @@ impl Thread {
                 return Ok(new);
             }
             (F_SETFD, _) => {
-                return self.set_close_on_exec(descriptor, value as u32 & FD_CLOEXEC != 0).await;
+                return self.set_close_on_exec(descriptor, uint(value) & FD_CLOEXEC != 0).await;
             }
             (_, Description::Sealed(open)) => return self.fcntl_sealed(open, args),
             (F_GET_SEALS, Description::Memory(file)) => return Ok(file.pages.seals.get().into()),
-            (F_ADD_SEALS, Description::Memory(file)) => return self.add_seals(file, value as u32),
-            (F_SETFL, Description::Memory(_)) if value as u32 & O_APPEND != 0 => {
+            (F_ADD_SEALS, Description::Memory(file)) => return self.add_seals(file, uint(value)),
+            (F_SETFL, Description::Memory(_)) if uint(value) & O_APPEND != 0 => {
                 return Err(EINVAL);
             }
             (F_GETFD, _) => return self.lane.step(__NR_fcntl, &args[..2], FD_CLOEXEC.into()).await,
             (F_SETFL, Description::Remote(socket)) => {
-                socket.is_nonblocking.set(value as u32 & O_NONBLOCK != 0);
+                socket.is_nonblocking.set(uint(value) & O_NONBLOCK != 0);
                 return self.lane.step(__NR_fcntl, &args, 0).await;
             }
             (F_GETFL, Description::Remote(socket)) => {
@@ -100,18 +100,18 @@ impl Thread {
 
     /// The rest of `fcntl` for a sealed file. Nobody writes to one, so no lock is in the way.
     fn fcntl_sealed(&self, open: &OpenFile, [descriptor, command, value, ..]: Args) -> Result<u64> {
-        match command as u32 {
+        match uint(command) {
             F_GETFD => Ok(self.descriptors().closes_on_exec(descriptor).into()),
             F_GETFL => Ok((open.flags & (O_PATH | O_DIRECTORY | O_NOFOLLOW) | O_LARGEFILE).into()),
             F_SETFL | F_SETLK | F_SETLKW | F_OFD_SETLK | F_OFD_SETLKW => Ok(0),
-            F_GETLK | F_OFD_GETLK => self.memory().put(value, &(F_UNLCK as u16)).map(|()| 0),
+            F_GETLK | F_OFD_GETLK => self.memory().put::<u16>(value, &bounded(F_UNLCK)).map(|()| 0),
             _ => Err(EINVAL),
         }
     }
 
     async fn set_close_on_exec(&self, descriptor: u64, closes: bool) -> Result<u64> {
         let is_sealed = self.open_file(descriptor).is_some();
-        self.descriptors().set_close_on_exec(descriptor as u32..=descriptor as u32, closes);
+        self.descriptors().set_close_on_exec(uint(descriptor)..=uint(descriptor), closes);
         let result =
             self.lane.step(__NR_fcntl, &[descriptor, F_SETFD.into(), closes.into()], 0).await;
         if is_sealed { Ok(0) } else { result }
@@ -119,13 +119,13 @@ impl Thread {
 
     pub async fn ioctl(&self, descriptor: u64, request: u64, value: u64) -> Result<u64> {
         let args = [descriptor, request, value, 0, 0, 0];
-        let arg = match (request as u32, self.description(descriptor)) {
+        let arg = match (uint(request), self.description(descriptor)) {
             (FIOCLEX | FIONCLEX, _) => {
-                return self.set_close_on_exec(descriptor, request as u32 == FIOCLEX).await;
+                return self.set_close_on_exec(descriptor, uint(request) == FIOCLEX).await;
             }
             (FIONREAD, Description::Sealed(open)) => {
                 let left = self.sealed_bytes(&open, open.position.get())?.len();
-                return self.memory().put(value, &(left as u32)).map(|()| 0);
+                return self.memory().put(value, &uint(left as u64)).map(|()| 0);
             }
             (FIONBIO, Description::Sealed(_)) => return Ok(0),
             (_, Description::Sealed(_)) => return Err(ENOTTY),
@@ -134,8 +134,8 @@ impl Thread {
                 In(INT)
             }
             (FIONREAD | TIOCOUTQ | SIOCOUTQNSD | SIOCATMARK, Description::Remote(socket)) => {
-                let answer = self.query(descriptor, &socket, request as u32).await?;
-                return self.memory().put(value, &(answer as u32)).map(|()| 0);
+                let answer = self.query(descriptor, &socket, uint(request)).await?;
+                return self.memory().put(value, &uint(answer)).map(|()| 0);
             }
             (TIOCGPTPEER, _) => {
                 let shape = [Int, Int, Flags(O_CLOEXEC)];

@@ -48,8 +48,8 @@ impl Watch {
 impl Thread {
     pub async fn epoll_ctl(&self, epoll: u64, op: u64, descriptor: u64, event: u64) -> Result<u64> {
         let key = self.descriptors().key(descriptor, epoll);
-        let wanted = (op as u32 != EPOLL_CTL_DEL).then(|| self.memory().get(event)).transpose()?;
-        if let Some(result) = self.change_watch(key, epoll as u32, op as u32, wanted) {
+        let wanted = (uint(op) != EPOLL_CTL_DEL).then(|| self.memory().get(event)).transpose()?;
+        if let Some(result) = self.change_watch(key, uint(epoll), uint(op), wanted) {
             return result;
         }
         self.show_watches().await;
@@ -57,7 +57,7 @@ impl Thread {
             frame::require_room()?;
             let shown = self.lane.keep(&Event { events, data: key })?.address;
             let remote = self.readiness(descriptor).filter(|_| events & FLAGS == 0);
-            let (events, epoll) = (events | ALWAYS, epoll as u32);
+            let (events, epoll) = (events | ALWAYS, uint(epoll));
             let watch = Watch { events, data, remote: remote.zip(Some(events)), epoll };
             // Another thread's wait may see the event before this call returns.
             (shown, self.descriptors().watches.insert(key, watch))
@@ -131,7 +131,7 @@ impl Thread {
     /// The kernel also gets the wait if they exceed `room`, since it serves them in turns.
     fn remote_events(&self, identity: u32, room: usize) -> Option<Vec<Event>> {
         let (mut events, watches) = (Vec::new(), &mut self.descriptors().watches);
-        for (_, watch) in watches.iter_mut().filter(|(key, _)| **key as u32 == identity) {
+        for (_, watch) in watches.iter_mut().filter(|(key, _)| uint(**key) == identity) {
             let ready = watch.remote.as_ref()?.0.get();
             events.extend(watch.report(ready));
             (events.len() <= room).then_some(())?;
@@ -140,16 +140,13 @@ impl Thread {
     }
 
     /// `epoll_pwait` and `epoll_pwait2`.
-    pub async fn epoll_wait(
-        &self,
-        number: u32,
-        [epoll, events, room, timeout, mask]: [u64; 5],
-    ) -> Result<u64> {
-        require(room as i32 > 0, EINVAL)?;
+    pub async fn epoll_wait(&self, number: u32, args: [u64; 6]) -> Result<u64> {
+        let [epoll, events, room, timeout, mask, _] = args;
+        require(int(room) > 0, EINVAL)?;
         let is_timespec = number == __NR_epoll_pwait2;
-        let has_timeout = if is_timespec { timeout != 0 } else { timeout as i32 >= 0 };
+        let has_timeout = if is_timespec { timeout != 0 } else { int(timeout) >= 0 };
         let identity = self.descriptors().identity(epoll);
-        let room = u64::from(room as u32).min(MAX_EVENTS);
+        let room = u64::from(uint(room)).min(MAX_EVENTS);
         let time = self.memory().get_optional::<[u64; 2]>(if is_timespec { timeout } else { 0 })?;
         let mask = self.memory().get_optional::<u64>(mask)?;
         if let Some(found) = self.remote_events(identity, room as usize) {
@@ -163,7 +160,7 @@ impl Thread {
             .call_masked(number, &[epoll, area.address, room, timeout, shown, 8], room, mask)
             .await?;
         let mut reported = BTreeSet::new();
-        for index in 0..count as usize {
+        for index in 0..to_usize(count) {
             let Event { events: claimed, data: key } =
                 self.lane.get(area, index * size_of::<Event>());
             let mut descriptors = self.descriptors();

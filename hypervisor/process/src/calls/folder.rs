@@ -12,7 +12,7 @@ const MAX_ENTRY: u64 = (NAME_OFFSET as u64 + NAME_MAX as u64 + 1).next_multiple_
 fn record(inode: u64, next: u64, file_type: u8, name: &[u8]) -> Vec<u8> {
     let length = (NAME_OFFSET + name.len() + 1).next_multiple_of(8);
     let mut record =
-        [[inode, next].as_bytes(), (length as u16).as_bytes(), &[file_type], name].concat();
+        [[inode, next].as_bytes(), u16::as_bytes(&bounded(length)), &[file_type], name].concat();
     record.resize(length, 0);
     record
 }
@@ -27,13 +27,13 @@ impl Thread {
         require(open.flags & O_PATH == 0, EBADF)?;
         require(open.node.is_folder(), ENOTDIR)?;
         let mut done = 0;
-        for node in bundle.children(&open.node).iter().skip(open.position.get() as usize) {
+        for node in bundle.children(&open.node).iter().skip(to_usize(open.position.get())) {
             let next = open.position.get() + 1;
             if node.kind() != Kind::Absent {
                 // A type is the top four bits of a mode.
                 let (inode, mode, ..) = self.status(node);
-                let record = record(inode, next, (mode >> 12) as u8, bundle.text(node.name));
-                if done + record.len() as u64 > u64::from(size as u32) {
+                let record = record(inode, next, bounded(mode >> 12), bundle.text(node.name));
+                if done + record.len() as u64 > u64::from(uint(size)) {
                     return require(done > 0, EINVAL).map(|()| done);
                 }
                 self.memory().write(buffer.wrapping_add(done), &record)?;
@@ -55,7 +55,7 @@ impl Thread {
     /// Drops from the kernel's entries in the program's buffer those that the bundle answers for,
     /// and those before the position. Returns the length of the rest.
     fn keep_unsealed(&self, open: &OpenFile, buffer: u64, count: u64) -> Result<u64> {
-        let mut entries = zeros(count as usize)?;
+        let mut entries = zeros(to_usize(count))?;
         self.memory().read(buffer, &mut entries)?;
         let (mut rest, mut done) = (entries.as_slice(), 0);
         while let Some(name) = strings(after(rest, NAME_OFFSET)).next() {
@@ -134,7 +134,7 @@ impl Thread {
         if sealed().is_none() {
             // An unsealed folder can move, and relative names must agree with what the program hears.
             let count = self.call_by_shape(__NR_getcwd, args).await?;
-            let mut told = zeros(count as usize)?;
+            let mut told = zeros(to_usize(count))?;
             self.memory().read(buffer, &mut told)?;
             self.note_folder(&told);
             if sealed().is_none() {

@@ -11,7 +11,7 @@ pub struct Waiter {
 
 impl Thread {
     pub async fn futex(&self, [address, op, value, timeout, _, value3]: [u64; 6]) -> Result<u64> {
-        let (op, value, value3) = (op as u32, value as u32, value3 as u32);
+        let (op, value, value3) = (uint(op), uint(value), uint(value3));
         require(address % 4 == 0, EINVAL)?;
         let is_realtime = op & FUTEX_CLOCK_REALTIME != 0;
         let clock = if is_realtime { Timeout::Realtime } else { Timeout::Monotonic };
@@ -35,7 +35,7 @@ impl Thread {
                 if kind == FUTEX_CMP_REQUEUE {
                     holds(value3)?;
                 }
-                self.wake(address, u32::MAX, value.saturating_add(timeout as u32)).await
+                self.wake(address, u32::MAX, value.saturating_add(uint(timeout))).await
             }
             _ => Err(ENOSYS),
         }
@@ -78,10 +78,10 @@ impl Thread {
         let key = self.memory().futex_key(address);
         let waits =
             |it: &Thread| it.waiter.get().is_some_and(|it| it.key == key && it.bits & bits != 0);
-        let mut slots = Vec::new();
+        let mut slots: Vec<u16> = Vec::new();
         for thread in self.system.find(waits).into_iter().take(most as usize) {
             thread.waiter.set(None);
-            slots.push(lane::slot(thread.handle) as u16);
+            slots.push(bounded(lane::slot(thread.handle)));
         }
         Ok([self.lane.keep(slots.as_slice())?.address, slots.len() as u64])
     }

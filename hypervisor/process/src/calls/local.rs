@@ -93,7 +93,7 @@ pub type Args = [u64; 6];
 pub type Outputs = [Vec<u8>; 6];
 
 fn count(args: &Args, index: usize) -> usize {
-    args.get(index).map_or(0, |arg| *arg as u32 as usize)
+    args.get(index).map_or(0, |arg| uint(*arg) as usize)
 }
 
 /// An argument that points to something, with its value and with what the twin gets in its place.
@@ -128,7 +128,7 @@ impl Thread {
         for ((&arg, value), (index, (shown, lent))) in shape.iter().zip(args).zip(slots) {
             match arg {
                 Arg::Int => *shown = value,
-                Arg::Flags(bit) => (*shown, closes) = (value, closes || value as u32 & bit != 0),
+                Arg::Flags(bit) => (*shown, closes) = (value, closes || uint(value) & bit != 0),
                 Arg::Unused => {}
                 _ if value == 0 => {}
                 _ => {
@@ -248,7 +248,7 @@ impl Thread {
         for (lent, output) in lent.iter().zip(&mut outputs).rev() {
             let Some((arg, address, area)) = *lent else { continue };
             let written = match (arg, result) {
-                (Arg::Filled(_, size), Ok(count)) => count as usize * size,
+                (Arg::Filled(_, size), Ok(count)) => to_usize(count) * size,
                 (Arg::Sized, Ok(_)) => length,
                 (Arg::InOut(_) | Arg::PollSet, Ok(_) | Err(EINTR))
                 | (Arg::Remainder, Err(EINTR)) => area.length,

@@ -8,7 +8,7 @@ impl Thread {
     /// Has the twin map a file. Returns its backing, and the twin's address.
     pub async fn map_in_twin(&self, args: Args) -> Result<(Backing, u64)> {
         let [_, length, protection, flags, descriptor, offset] = args;
-        let kind = flags as u32 & MAP_TYPE;
+        let kind = uint(flags) & MAP_TYPE;
         // The first touch of a small file would bring in all of it, at the cost of an exit.
         let ahead = if length <= FILE_AROUND { MAP_POPULATE } else { 0 };
         let map = async |protection: u32| {
@@ -20,7 +20,7 @@ impl Thread {
         }
         // If the descriptor allows writing, `mprotect` may ask for it later.
         match map(PROT_READ | PROT_WRITE).await {
-            Err(_) if protection as u32 & PROT_WRITE == 0 => {
+            Err(_) if uint(protection) & PROT_WRITE == 0 => {
                 Ok((Backing::Guest { is_writable: false }, map(PROT_READ).await?))
             }
             mapped => Ok((Backing::Guest { is_writable: true }, mapped?)),

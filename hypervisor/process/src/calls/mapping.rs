@@ -24,7 +24,7 @@ fn place(memory: &Memory, address: u64, length: u64, flags: u32) -> Result<Range
 impl Thread {
     pub async fn mmap(&self, args: [u64; 6]) -> Result<u64> {
         let [address, length, protection, flags, descriptor, offset] = args;
-        let (protection, flags) = (protection as u32 & RIGHTS, flags as u32);
+        let (protection, flags) = (uint(protection) & RIGHTS, uint(flags));
         require(length > 0 && offset % PAGE == 0, EINVAL)?;
         require((MAP_SHARED..=MAP_SHARED_VALIDATE).contains(&(flags & MAP_TYPE)), EINVAL)?;
         require(flags & MAP_HUGETLB == 0, ENOMEM)?;
@@ -73,9 +73,9 @@ impl Thread {
     }
 
     pub fn mprotect(&self, address: u64, length: u64, protection: u64) -> Result<u64> {
-        require(protection as u32 & !RIGHTS == 0, EINVAL)?;
-        self.memory().protect(page_range(address, length)?, protection as u32)?;
-        if protection as u32 == PROT_READ {
+        require(uint(protection) & !RIGHTS == 0, EINVAL)?;
+        self.memory().protect(page_range(address, length)?, uint(protection))?;
+        if uint(protection) == PROT_READ {
             self.memory().anticipate(address);
         }
         Ok(0)
@@ -83,7 +83,7 @@ impl Thread {
 
     pub async fn mremap(&self, args: Args) -> Result<u64> {
         const FIXED: u32 = MREMAP_MAYMOVE | MREMAP_FIXED;
-        let ([address, old_length, new_length, _, to, _], flags) = (args, args[3] as u32);
+        let ([address, old_length, new_length, _, to, _], flags) = (args, uint(args[3]));
         require(matches!(flags, 0 | MREMAP_MAYMOVE | FIXED), EINVAL)?;
         require(old_length > 0 && new_length > 0, EINVAL)?;
         let (old, length) = (page_range(address, old_length)?, page_range(0, new_length)?.end);
@@ -123,7 +123,7 @@ impl Thread {
     pub fn madvise(&self, address: u64, length: u64, advice: u64) -> Result<u64> {
         let (memory, range) = (&mut *self.memory(), page_range(address, length)?);
         require(memory.is_mapped(&range), ENOMEM)?;
-        match advice as u32 {
+        match uint(advice) {
             MADV_DONTNEED | MADV_FREE => memory.discard(range),
             // A program that relies on these must learn that they do not work.
             MADV_WIPEONFORK | MADV_REMOVE | MADV_DONTNEED_LOCKED.. => return Err(EINVAL),

@@ -53,7 +53,7 @@ impl MemoryFile {
 
 impl Thread {
     pub async fn memfd_create(&self, args @ [_, flags, ..]: Args) -> Result<u64> {
-        let flags = flags as u32;
+        let flags = uint(flags);
         require(flags & MFD_HUGETLB == 0, EINVAL)?;
         let descriptor = self.call_by_shape(__NR_memfd_create, args).await?;
         let seals = match flags {
@@ -75,7 +75,7 @@ impl Thread {
         } else {
             let [_, mode, offset, length, ..] = args;
             require(offset <= ANY && (1..=ANY).contains(&length), EINVAL)?;
-            require(mode as u32 == 0, EOPNOTSUPP).and(require(file.is_writable, EBADF))?;
+            require(uint(mode) == 0, EOPNOTSUPP).and(require(file.is_writable, EBADF))?;
             file.pages.size().max(offset + length)
         };
         self.set_size(args[0], &file, size).await.map(|()| 0)
@@ -112,7 +112,7 @@ impl Thread {
         let count = end.min(file.pages.size()).saturating_sub(start);
         let transfer = |buffers: &mut Buffers| {
             let mut bytes = [0; PAGE_SIZE];
-            for Piece { page, within, .. } in frame::pieces(start, count as usize) {
+            for Piece { page, within, .. } in frame::pieces(start, to_usize(count)) {
                 file.pages.read(page, |from| frame::copy(&mut bytes, from))?;
                 let part = bytes.get_mut(within).unwrap_or_default();
                 if is_read {
@@ -152,7 +152,7 @@ impl Thread {
             let start = done.max(page);
             let length = pages.size().min(page + PAGE) - start;
             let area =
-                pages.read(page, |it| self.lane.keep(after(it, (start - page) as usize)))??;
+                pages.read(page, |it| self.lane.keep(after(it, to_usize(start - page))))??;
             let args = [descriptor, area.address, length, start];
             done = start + self.lane.step(__NR_pwrite64, &args, length).await?;
             require(done > start, EIO)?;

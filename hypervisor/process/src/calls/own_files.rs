@@ -42,7 +42,7 @@ impl Thread {
             _ => self.list_mappings(&file).and(Ok(0..0))?,
         };
         require(flags & O_ACCMODE == O_RDONLY, EACCES)?;
-        let (length, mut result) = ((range.end - range.start) as usize, Ok(()));
+        let (length, mut result) = (to_usize(range.end - range.start), Ok(()));
         let copy = |_, part: &[u8]| result = result.and_then(|()| append(&file, part));
         self.memory().read_with((range.start, length), Access::Read, copy).and(result)?;
         let closes = flags & O_CLOEXEC != 0;

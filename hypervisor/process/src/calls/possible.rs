@@ -24,7 +24,7 @@ pub fn field<T: FromBytes + IntoBytes>(bytes: &[u8], offset: usize) -> T {
 /// Whether Linux can end a call with this result, having written these bytes for each argument.
 pub fn is_possible(number: u32, args: &Args, result: Result<u64>, outputs: &Outputs) -> bool {
     let [out0, out1, out2, out3, out4, _] = outputs.each_ref().map(Vec::as_slice);
-    let [arg0, arg1, arg2, arg3, ..] = args.map(|arg| arg as u32);
+    let [arg0, arg1, arg2, arg3, ..] = args.map(uint);
     match (number, result) {
         // An interrupted wait reports the time that was left.
         (__NR_select, _) => are_times(out4, MICROSECONDS),

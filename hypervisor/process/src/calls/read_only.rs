@@ -51,10 +51,10 @@ impl Thread {
             __NR_inotify_add_watch => (HERE, arg1, 0),
             __NR_fchmodat => (arg0, arg1, 0),
             __NR_unlinkat | __NR_renameat | __NR_renameat2 => (arg0, arg1, ITSELF),
-            __NR_fchmodat2 | __NR_utimensat if arg1 != 0 => (arg0, arg1, arg3 as u32),
-            __NR_fchownat => (arg0, arg1, arg4 as u32),
-            __NR_linkat if arg4 as u32 & AT_SYMLINK_FOLLOW != 0 => (arg0, arg1, arg4 as u32),
-            __NR_linkat => (arg0, arg1, arg4 as u32 | ITSELF),
+            __NR_fchmodat2 | __NR_utimensat if arg1 != 0 => (arg0, arg1, uint(arg3)),
+            __NR_fchownat => (arg0, arg1, uint(arg4)),
+            __NR_linkat if uint(arg4) & AT_SYMLINK_FOLLOW != 0 => (arg0, arg1, uint(arg4)),
+            __NR_linkat => (arg0, arg1, uint(arg4) | ITSELF),
             __NR_fchmod | __NR_fchown | __NR_ftruncate | __NR_fallocate | __NR_utimensat
             | __NR_fstatfs | __NR_fgetxattr | __NR_flistxattr | __NR_flock | __NR_fadvise64
             | __NR_fsync | __NR_fdatasync | __NR_syncfs | __NR_readahead | __NR_fsetxattr

@@ -27,7 +27,7 @@ fn check_open(node: &Node, flags: u32) -> Result<()> {
 
 /// `lseek` in a file of `size` bytes that has no holes.
 fn seek(position: &Cell<u64>, size: u64, offset: u64, whence: u64) -> Result<u64> {
-    let (from, offset) = match whence as u32 {
+    let (from, offset) = match uint(whence) {
         SEEK_DATA | SEEK_HOLE if offset >= size => return Err(ENXIO),
         SEEK_SET | SEEK_DATA => (0, offset),
         SEEK_CUR => (position.get(), offset),
@@ -94,7 +94,7 @@ impl Thread {
 
     /// `openat`.
     pub async fn open(&self, directory: u64, path: u64, flags: u64, mode: u64) -> Result<u64> {
-        let mut flags = flags as u32;
+        let mut flags = uint(flags);
         if flags & O_PATH != 0 {
             flags &= O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC;
         }
@@ -178,7 +178,7 @@ impl Thread {
 
     /// The bytes of a sealed file from `offset` on.
     pub fn sealed_bytes(&self, open: &OpenFile, offset: u64) -> Result<&'static [u8]> {
-        Ok(frame::after(self.system.bundle.contents(self.sealed_file(open)?), offset as usize))
+        Ok(frame::after(self.system.bundle.contents(self.sealed_file(open)?), to_usize(offset)))
     }
 
     pub fn read_sealed(&self, open: &OpenFile, mut into: Buffers, offset: Offset) -> Result<u64> {

@@ -30,12 +30,12 @@ impl Thread {
     pub async fn call_by_shape(&self, number: u32, mut args: Args) -> Result<u64> {
         match number {
             __NR_capget | __NR_capset => return self.capabilities(number, args).await,
-            __NR_getgroups if (args[0] as i32) < 0 => return Err(EINVAL),
+            __NR_getgroups if int(args[0]) < 0 => return Err(EINVAL),
             // A sleep until some time has no remainder, and programs pass that time in its place.
-            __NR_clock_nanosleep if args[1] as u32 & TIMER_ABSTIME != 0 => args[3] = 0,
+            __NR_clock_nanosleep if uint(args[1]) & TIMER_ABSTIME != 0 => args[3] = 0,
             _ => {}
         }
-        let Some((shape, returns)) = of(number, args[0] as u32) else {
+        let Some((shape, returns)) = of(number, uint(args[0])) else {
             log::warn!("{} made system call {number}, which is not supported", self.name());
             return Err(ENOSYS);
         };

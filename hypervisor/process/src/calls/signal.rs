@@ -45,7 +45,7 @@ pub struct Actions([Action; SIGNALS]);
 
 impl Actions {
     fn get(&mut self, signal: u64) -> Result<&mut Action> {
-        self.0.get_mut(signal.wrapping_sub(1) as usize).ok_or(EINVAL)
+        self.0.get_mut(to_usize(signal.wrapping_sub(1))).ok_or(EINVAL)
     }
 
     fn handler(&mut self, signal: u64) -> Option<Action> {
@@ -118,11 +118,11 @@ impl Signals {
 
 impl Thread {
     pub async fn sigaction(&self, signal: u64, new: u64, old: u64) -> Result<u64> {
-        let signal = u64::from(signal as u32);
+        let signal = u64::from(uint(signal));
         let previous = *self.process.actions.borrow_mut().get(signal)?;
         let new: Option<Action> = self.memory().get_optional(new)?;
         if let Some(new) = new {
-            require(bit(signal as u32) & UNBLOCKABLE == 0, EINVAL)?;
+            require(bit(uint(signal)) & UNBLOCKABLE == 0, EINVAL)?;
             self.set_action(signal, new).await?;
         }
         self.memory().put_optional(old, &previous).map(|()| 0)
@@ -134,7 +134,7 @@ impl Thread {
         let old = core::mem::replace(self.process.actions.borrow_mut().get(signal)?, new);
         // Ignoring a signal discards a pending one. While it is ignored, only a mask keeps one pending.
         let may_be_pending =
-            !self.is_alone() || self.signals.blocked.get() & bit(signal as u32) != 0;
+            !self.is_alone() || self.signals.blocked.get() & bit(uint(signal)) != 0;
         if shown(old) != shown(new) || new.handler == IGNORE && may_be_pending {
             self.lane.ask(Op::Action, &shown(new), 0).await?;
         }
@@ -143,7 +143,7 @@ impl Thread {
 
     pub async fn sigprocmask(&self, how: u64, new: u64, old: u64) -> Result<u64> {
         let previous = self.signals.blocked.get();
-        let blocked = match (self.memory().get_optional::<u64>(new)?, how as u32) {
+        let blocked = match (self.memory().get_optional::<u64>(new)?, uint(how)) {
             (None, _) => previous,
             (Some(set), SIG_BLOCK) => previous | set,
             (Some(set), SIG_UNBLOCK) => previous & !set,
@@ -191,8 +191,8 @@ impl Thread {
     }
 
     pub async fn tgkill(&self, process: u64, thread: u64, signal: u64) -> Result<u64> {
-        if let number @ 32..=33 = signal as u32 {
-            let is_target = |it: &Thread| self.is_sibling(it) && it.id.get() == thread as u32;
+        if let number @ 32..=33 = uint(signal) {
+            let is_target = |it: &Thread| self.is_sibling(it) && it.id.get() == uint(thread);
             for target in self.system.find(is_target) {
                 target.signals.announced.set(target.signals.announced.get() | bit(number));
             }
@@ -210,7 +210,7 @@ impl Thread {
     pub async fn deliver_caught_signal(&self) {
         let (number, claimed) = (self.lane.caught(), self.lane.take_signal_info());
         let blocked = self.signals.suspended.take().unwrap_or(self.signals.blocked.get());
-        let (signal, action) = (number as u32, self.process.actions.borrow_mut().handler(number));
+        let (signal, action) = (uint(number), self.process.actions.borrow_mut().handler(number));
         match action {
             Some(action) if blocked & bit(signal) == 0 => {
                 if let Some(info) = self.check_info(signal, &claimed) {

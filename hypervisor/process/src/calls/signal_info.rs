@@ -52,7 +52,7 @@ impl Values {
 }
 
 impl Thread {
-    pub async fn timer_create(&self, clock: u64, event: u64, id_address: u64) -> Result<u64> {
+    pub async fn add_timer(&self, clock: u64, event: u64, id_address: u64) -> Result<u64> {
         frame::require_room()?;
         let event = self.memory().get_optional::<[u64; 8]>(event)?;
         let shown = self.lane.keep_optional(event)?;
@@ -70,19 +70,19 @@ impl Thread {
     }
 
     /// Programs free what the value points to whatever the result, so the timer is forgotten first.
-    pub async fn timer_delete(&self, id: u64) -> Result<u64> {
-        self.process.signal_values.borrow_mut().timers.remove(&(id as u32));
+    pub async fn delete_timer(&self, id: u64) -> Result<u64> {
+        self.process.signal_values.borrow_mut().timers.remove(&uint(id));
         self.lane.step(__NR_timer_delete, &[id], 0).await
     }
 
     /// `rt_sigqueueinfo` and `rt_tgsigqueueinfo`, which has a thread's ID before the signal.
-    pub async fn queue_signal(&self, number: u32, args: Args) -> Result<u64> {
+    pub async fn sigqueue(&self, number: u32, args: Args) -> Result<u64> {
         let [_, arg1, arg2, arg3, ..] = args;
         let (signal, info) =
             if number == __NR_rt_sigqueueinfo { (arg1, arg2) } else { (arg2, arg3) };
         let values = &self.process.signal_values;
-        let key = (signal as u32, self.memory().get::<Info>(info)?.value);
-        let is_own = args[0] as u32 == self.process.id.get();
+        let key = (uint(signal), self.memory().get::<Info>(info)?.value);
+        let is_own = uint(args[0]) == self.process.id.get();
         if is_own {
             frame::require_room()?;
             // Another thread may get the signal before this call returns.
@@ -102,11 +102,11 @@ impl Thread {
         let area = self.lane.reserve(size_of::<Info>())?;
         let args = [self.lane.keep(&set)?.address, area.address, shown, set_size];
         let signal = match self.lane.call(__NR_rt_sigtimedwait, &args, _NSIG.into()).await {
-            Ok(signal @ 1..) if set & bit(signal as u32) != 0 => signal,
+            Ok(signal @ 1..) if set & bit(uint(signal)) != 0 => signal,
             Err(errno) if errno != EAGAIN || timeout.is_some() => return Err(errno),
             _ => return Err(forged("the end of a wait for other signals")),
         };
-        let checked = self.check_info(signal as u32, &self.lane.get(area, 0)).ok_or(RESTART)?;
+        let checked = self.check_info(uint(signal), &self.lane.get(area, 0)).ok_or(RESTART)?;
         self.memory().put_optional(info, &checked).map(|()| signal)
     }
 

@@ -46,9 +46,9 @@ impl Thread {
         let is_parent = self.process.id.get() == 0 && id == self.process.parent.into();
         let is_new = !is_parent && self.system.find(is_taken).is_empty();
         require_possible(is_new && (1..MAX_ID).contains(&id), format_args!("thread ID {id}"))?;
-        self.id.set(id as u32);
+        self.id.set(bounded(id));
         if self.process.id.get() == 0 {
-            self.process.id.set(id as u32);
+            self.process.id.set(bounded(id));
         }
         Ok(())
     }
@@ -59,8 +59,8 @@ impl Thread {
     }
 
     pub async fn clone(&self, [flags, stack, parent_id, child_id, tls]: [u64; 5]) -> Result<u64> {
-        let given = |flag: u32, value: u64| if flags as u32 & flag != 0 { value } else { 0 };
-        let (kind, process) = match flags as u32 & !OPTIONAL {
+        let given = |flag: u32, value: u64| if uint(flags) & flag != 0 { value } else { 0 };
+        let (kind, process) = match uint(flags) & !OPTIONAL {
             THREAD => (Spawn::Thread, self.process.clone()),
             VFORK => (Spawn::Vfork, self.process.fork(self.process.memory.clone())?),
             SIGCHLD => {
@@ -75,7 +75,7 @@ impl Thread {
         if stack != 0 {
             context.registers.rsp = stack;
         }
-        if flags as u32 & CLONE_SETTLS != 0 {
+        if uint(flags) & CLONE_SETTLS != 0 {
             context.fs_base = tls;
         }
         let Newborn(child) = &Newborn(self.system.add(process)?);
@@ -187,7 +187,7 @@ impl Thread {
         const GET_FS: u32 = 0x1003;
         const GET_GS: u32 = 0x1004;
         let context = &mut *self.whole_context();
-        match code as u32 {
+        match uint(code) {
             SET_FS | SET_GS if address >= USER.end => return Err(EPERM),
             SET_FS => context.fs_base = address,
             SET_GS => context.gs_base = address,

@@ -16,7 +16,7 @@ impl Thread {
         let inode = (1 << 32) + u64::from(node.path.offset);
         match (node.kind(), self.system.bundle.files.get(node.file as usize)) {
             (Kind::File, Some(it)) => {
-                (u64::from(node.file) + 2, S_IFREG | it.mode as u32 & 0o7777, it.size, it.modified)
+                (u64::from(node.file) + 2, S_IFREG | uint(it.mode) & 0o7777, it.size, it.modified)
             }
             (Kind::Link, _) => (inode, S_IFLNK | 0o777, node.target.length.into(), 0),
             _ if node.is_folder() => (inode, S_IFDIR | node.mode & 0o7777, PAGE, 0),
@@ -26,13 +26,13 @@ impl Thread {
 
     /// `newfstatat`, or with a null path `fstat`.
     pub async fn stat(&self, [directory, path, buffer, flags]: [u64; 4]) -> Result<u64> {
-        let node = self.find(directory, path, flags as u32)?;
+        let node = self.find(directory, path, uint(flags))?;
         let ask = || match path {
             0 => self.call_by_shape(__NR_fstat, [directory, buffer, 0, 0, 0, 0]),
             _ => self.call_by_shape(__NR_newfstatat, [directory, path, buffer, flags, 0, 0]),
         };
         let is_random = matches!(self.description(directory), Description::Random)
-            && flags as u32 & AT_EMPTY_PATH != 0;
+            && uint(flags) & AT_EMPTY_PATH != 0;
         let ((inode, mode, size, time), device) = match node {
             Some(node) => (self.status(&node), 0),
             None if is_random => ((1, S_IFCHR | 0o666, 0, 0), RANDOM_DEVICE),
@@ -57,14 +57,14 @@ impl Thread {
     /// Every caller falls back to `stat`, so that alone knows what is sealed.
     pub async fn statx(&self, args @ [directory, path, flags, ..]: Args) -> Result<u64> {
         let is_random = matches!(self.description(directory), Description::Random);
-        require(self.find(directory, path, flags as u32)?.is_none() && !is_random, ENOSYS)?;
+        require(self.find(directory, path, uint(flags))?.is_none() && !is_random, ENOSYS)?;
         self.call_by_shape(__NR_statx, args).await
     }
 
     /// `faccessat2`. Anyone may read what is sealed, and nobody may write it.
     pub async fn access(&self, [directory, path, mode, flags]: [u64; 4]) -> Result<u64> {
-        let wanted = mode as u32;
-        match self.find(directory, path, flags as u32)? {
+        let wanted = uint(mode);
+        match self.find(directory, path, uint(flags))? {
             // The loader asks whether /etc/ld.so.preload exists.
             None if self.is_in_loader() => return Err(ENOENT),
             Some(node) if node.kind() == Kind::Ancestor && wanted & W_OK != 0 => {}
@@ -80,7 +80,7 @@ impl Thread {
 
     /// `readlinkat`.
     pub async fn readlink(&self, [directory, path, buffer, size]: [u64; 4]) -> Result<u64> {
-        require(size as i32 > 0, EINVAL)?;
+        require(int(size) > 0, EINVAL)?;
         let is_named =
             |name: &[u8]| Path::read(&self.memory(), path).is_ok_and(|it| it.normal() == name);
         let own_id = self.process.id.get().to_string();
@@ -94,7 +94,7 @@ impl Thread {
                 return self.call_by_shape(__NR_readlinkat, args).await;
             }
         };
-        let target = frame::first(target, size as u32 as usize);
+        let target = frame::first(target, uint(size) as usize);
         self.memory().write(buffer, target).map(|()| target.len() as u64)
     }
 }

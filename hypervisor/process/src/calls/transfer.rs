@@ -85,7 +85,7 @@ impl Thread {
             let args =
                 [descriptor, area.address, area.length as u64, offset.map_or(0, |it| it + done)];
             let read = self.transfer_piece(number, args, done).await;
-            let filled = self.copy_in(&mut buffers, area, read.unwrap_or(0) as usize).await;
+            let filled = self.copy_in(&mut buffers, area, to_usize(read.unwrap_or(0))).await;
             let count = match filled.and(read) {
                 Ok(count) => count,
                 Err(errno) => return partial(done, errno),
@@ -132,7 +132,7 @@ impl Thread {
             let lend = |it: &mut Buffers| it.lend(&self.memory(), &self.lane, length);
             let area = self.with_pages(&mut piece, lend).await;
             let count = match async { write(area?.address, length as u64, done).await }.await {
-                Ok(count) => count as usize,
+                Ok(count) => to_usize(count),
                 Err(errno) => return partial(done, errno),
             };
             done += count as u64;

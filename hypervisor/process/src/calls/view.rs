@@ -53,7 +53,7 @@ impl Thread {
     /// Where a path leads from `directory`; `None` if only the kernel knows.
     pub fn resolve(&self, directory: u64, path: &Path, flags: u32) -> Result<Option<Place>> {
         let (bundle, follows) = (&self.system.bundle, flags & AT_SYMLINK_NOFOLLOW == 0);
-        let start = match directory as i32 {
+        let start = match int(directory) {
             _ if path.bytes().starts_with(b"/") => bundle.nodes.first().copied().map(Place::at),
             AT_FDCWD => self.process.folder.get(),
             _ => self.open_file(directory).map(|open| Place::at(open.node)),
@@ -65,7 +65,7 @@ impl Thread {
             // It has no links either, so a question about the link itself is the kernel's.
             let file = bundle.find(&path.normal()).filter(|_| follows);
             let node = |file| Node { kind: Kind::File as u32, file, ..Node::default() };
-            return Ok(file.map(|it| Place::at(node(it as u32))));
+            return Ok(file.map(|it| Place::at(node(bounded(it)))));
         }
         require(!path.bytes().is_empty(), ENOENT)?;
         start.map_or(Ok(None), |start| self.walk(start, path.bytes(), follows))

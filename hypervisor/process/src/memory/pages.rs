@@ -59,7 +59,7 @@ impl Region {
             Backing::Copied => return Err(Fault::Absent),
             _ => return Ok(&ZEROS.0),
         };
-        let offset = page.wrapping_sub(self.origin) as usize;
+        let offset = to_usize(page.wrapping_sub(self.origin));
         frame::after(bytes, offset).get(..PAGE_SIZE).ok_or(Fault::PastEnd)
     }
 }
@@ -83,7 +83,7 @@ impl Memory {
             let Ok((_, region)) = self.check(end, access) else { break };
             end = region.end;
         }
-        length.min((end - address) as usize)
+        length.min(to_usize(end - address))
     }
 
     pub(super) fn read_page<T>(

@@ -54,20 +54,19 @@ impl Thread {
             _ => self.ask_all(request).await?,
         };
         let (output, memory) = (output.ok_or(EIO)?, &mut *self.memory());
-        let all = (0..length as usize / SIZE).map(|index| output.get::<Interface>(index * SIZE));
+        let all = (0..to_usize(length) / SIZE).map(|index| output.get::<Interface>(index * SIZE));
         let mut all = all.filter(|it| it.name.contains(&0));
         if request == SIOCGIFCONF {
             let [room, list] = memory.get::<[u64; 2]>(address)?;
             // With no list, the program only asks how much room it needs.
-            let most =
-                if list == 0 { MAX_INTERFACES } else { (room as i32).max(0) as usize / SIZE };
+            let most = if list == 0 { MAX_INTERFACES } else { int(room).max(0) as usize / SIZE };
             let mut used = 0;
             for interface in all.take(most) {
                 let entry = if list == 0 { 0 } else { list.wrapping_add(used) };
                 memory.put_optional(entry, &interface)?;
                 used += SIZE as u64;
             }
-            return memory.put(address, &(used as u32)).map(|()| 0);
+            return memory.put(address, &uint(used)).map(|()| 0);
         }
         let asked: Interface = memory.get(address)?;
         let found = match request {

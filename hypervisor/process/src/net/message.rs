@@ -59,7 +59,7 @@ fn name(address: u64, length: u32) -> Result<Span> {
 
 fn duration([seconds, nanoseconds]: [u64; 2]) -> Result<Duration> {
     require(seconds as i64 >= 0 && nanoseconds < 1_000_000_000, EINVAL)?;
-    Ok(Duration::new(seconds, nanoseconds as u32))
+    Ok(Duration::new(seconds, uint(nanoseconds)))
 }
 
 impl Thread {
@@ -91,21 +91,21 @@ impl Thread {
         require(header.vector_length <= UIO_MAXIOV.into(), EMSGSIZE)?;
         let name = name(header.name, header.name_length)?;
         let buffers = Buffers::vector(&self.memory(), header.vector, header.vector_length)?;
-        let control_length = if header.control == 0 { 0 } else { header.control_length as usize };
+        let control_length = if header.control == 0 { 0 } else { to_usize(header.control_length) };
         Ok(Message { descriptor, flags, name, buffers, control: (header.control, control_length) })
     }
 
     pub async fn sendto(&self, [descriptor, buffer, size, flags, to, length]: Args) -> Result<u64> {
-        let name = name(to, if to == 0 { 0 } else { length as u32 })?;
+        let name = name(to, if to == 0 { 0 } else { uint(length) })?;
         let plain = Message::of(descriptor, Buffers::one(buffer, size));
-        self.send(Message { name, flags: flags as u32, ..plain }).await
+        self.send(Message { name, flags: uint(flags), ..plain }).await
     }
 
     pub async fn recvfrom(&self, args: Args) -> Result<u64> {
         let [descriptor, buffer, size, flags, from, length] = args;
         let name = name(from, if from == 0 { 0 } else { self.memory().get(length)? })?;
         let plain = Message::of(descriptor, Buffers::one(buffer, size));
-        let received = self.receive(Message { name, flags: flags as u32, ..plain }).await?;
+        let received = self.receive(Message { name, flags: uint(flags), ..plain }).await?;
         self.memory().put_optional(if from == 0 { 0 } else { length }, &received.name_length)?;
         Ok(received.count)
     }
@@ -128,14 +128,14 @@ impl Thread {
 
     /// `sendmmsg` and `recvmmsg`.
     pub async fn each_message(&self, number: u32, args: [u64; 6]) -> Result<u64> {
-        let ([descriptor, vector, count, _, timeout, _], flags) = (args, args[3] as u32);
+        let ([descriptor, vector, count, _, timeout, _], flags) = (args, uint(args[3]));
         let timeout = if number == __NR_sendmmsg { 0 } else { timeout };
         let span = self.memory().get_optional(timeout)?.map(duration).transpose()?;
         let deadline = match span {
             Some(span) => Some(self.now(CLOCK_MONOTONIC).await?.saturating_add(span)),
             None => None,
         };
-        let count = u64::from((count as u32).min(UIO_MAXIOV));
+        let count = u64::from(uint(count).min(UIO_MAXIOV));
         for done in 0..count {
             let header = vector.wrapping_add(done * VECTOR_ENTRY);
             let is_satisfied = done > 0 && flags & MSG_WAITFORONE != 0;
@@ -146,7 +146,7 @@ impl Thread {
                 self.recvmsg(descriptor, header, flags).await
             };
             let record =
-                |moved| self.memory().put(header + size_of::<Header>() as u64, &(moved as u32));
+                |moved| self.memory().put(header + size_of::<Header>() as u64, &uint(moved));
             if let Err(errno) = moved.and_then(record) {
                 return partial(done, errno);
             }

@@ -106,7 +106,7 @@ impl Thread {
         let timeout =
             if event == POLLIN { &socket.receive_timeout } else { &socket.send_timeout }.get();
         let args = [
-            self.lane.keep(&[descriptor as u32, event])?.address,
+            self.lane.keep(&[uint(descriptor), event])?.address,
             1,
             timeout.map_or(u64::MAX, u64::from),
         ];

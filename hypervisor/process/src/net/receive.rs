@@ -30,7 +30,7 @@ impl Thread {
             }
             let room = message.buffers.remaining.min(MAX_PAYLOAD as usize);
             let output = Some(self.process.store.reserve(ENVELOPE + room)?);
-            let args = [flags as i32, message.control.1.min(MAX_CONTROL) as i32, 0];
+            let args = [flags as i32, bounded(message.control.1.min(MAX_CONTROL)), 0];
             let mut call = Call { args, output, ..Call::new(Op::Receive, socket.id) };
             if flags & MSG_ERRQUEUE == 0 {
                 let count = self.relay().receive_at_hand(&self.program()?.trust, &mut call)?;
@@ -71,7 +71,7 @@ impl Thread {
         mut message: Message,
     ) -> Result<Received> {
         self.restamp(output).await?;
-        for (_, part) in output.parts(ENVELOPE, (count as usize).min(output.length() - ENVELOPE)) {
+        for (_, part) in output.parts(ENVELOPE, to_usize(count).min(output.length() - ENVELOPE)) {
             self.with_pages(&mut message.buffers, |it| it.scatter(&mut self.memory(), part))
                 .await?;
         }

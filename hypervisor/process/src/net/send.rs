@@ -55,7 +55,7 @@ impl Thread {
         self.memory()
             .read(message.control.0, envelope.control.get_mut(..control_length).ok_or(ENOBUFS)?)?;
         (envelope.address_length, envelope.control_length) =
-            (name_length as u32, control_length as u32);
+            (bounded(name_length), bounded(control_length));
         let length = message.buffers.remaining.min(PAYLOAD);
         let mut extent = self.keep(&mut message.buffers, size_of::<Envelope>(), length)?;
         extent.write(0, envelope.as_bytes());
@@ -79,7 +79,7 @@ impl Thread {
                 Ok(()) => {
                     // As on a full disk, what fits under the cap goes, and the next byte fails.
                     let piece = self.relay().piece_size(socket.id);
-                    let most = self.relay().allowance(caller).clamp(1, piece as u64) as usize;
+                    let most = to_usize(self.relay().allowance(caller).clamp(1, piece as u64));
                     source((total - done).min(most), done as u64).await.map(Some)
                 }
                 Err(EAGAIN) => {
@@ -139,13 +139,13 @@ impl Thread {
             let length = length.min(lane::DATA_SIZE);
             let area = self.lane.reserve(length)?;
             let args = [from, area.address, length as u64, start + done];
-            let count = self.lane.step(__NR_pread64, &args, length as u64).await? as usize;
+            let count = to_usize(self.lane.step(__NR_pread64, &args, length as u64).await?);
             let mut extent = self.process.store.allocate(count)?;
             extent.parts_mut(0, count).for_each(|(at, part)| self.lane.read(area, at, part));
             Ok(extent)
         };
         let result =
-            self.send_stream(to, &socket, 0, count.min(i32::MAX as u64) as usize, source).await;
+            self.send_stream(to, &socket, 0, to_usize(count.min(i32::MAX as u64)), source).await;
         let sent = self.signal_broken_pipe(&socket, result, 0).await?;
         match given {
             Some(_) => self.memory().put(offset_address, &(start + sent))?,

@@ -20,20 +20,20 @@ type Answer = (u64, Option<Extent>);
 impl Remote {
     /// A call on this socket, with two `int`s as its arguments.
     pub(super) fn call(&self, op: Op, first: u64, second: u64) -> Call {
-        Call { args: [first as i32, second as i32, 0], ..Call::new(op, self.id) }
+        Call { args: [int(first), int(second), 0], ..Call::new(op, self.id) }
     }
 }
 
 impl Thread {
     pub async fn socket(&self, family: u64, kind: u64, protocol: u64) -> Result<u64> {
-        if family as u32 == AF_UNIX {
+        if uint(family) == AF_UNIX {
             return self.unix_call(__NR_socket, [family, kind, protocol, 0, 0, 0]).await;
         }
-        let (flags, kind) = (kind as u32 & SOCKET_FLAGS, kind as u32 & !SOCKET_FLAGS);
+        let (flags, kind) = (uint(kind) & SOCKET_FLAGS, uint(kind) & !SOCKET_FLAGS);
         require(kind <= SOCK_TYPE_MASK, EINVAL)?;
-        let relayed = Kind::of(&self.program()?.trust, family as u32, kind, protocol as u32)?;
+        let relayed = Kind::of(&self.program()?.trust, uint(family), kind, uint(protocol))?;
         let socket = self.new_remote(relayed, flags)?;
-        let args = [family as i32, kind as i32, protocol as i32];
+        let args = [int(family), kind as i32, int(protocol)];
         let call = Call { args, ..Call::new(Op::Socket, socket.id) };
         Ok(self.open_remote(u64::MAX, socket, flags, call).await?.0)
     }
@@ -101,8 +101,8 @@ impl Thread {
 
     /// The call for a `bind` or a `connect`.
     fn with_address(&self, op: Op, socket: &Remote, [_, name, length, ..]: Args) -> Result<Call> {
-        require(length as u32 as usize <= MAX_SOCKADDR, EINVAL)?;
-        let length = (length as u32 as usize).min(MAX_ADDRESS);
+        require(uint(length) as usize <= MAX_SOCKADDR, EINVAL)?;
+        let length = (uint(length) as usize).min(MAX_ADDRESS);
         let input = Some(self.keep(&mut Buffers::one(name, length as u64), 0, length)?);
         Ok(Call { input, ..Call::new(op, socket.id) })
     }
@@ -110,14 +110,14 @@ impl Thread {
     /// As [`Self::give`], for the address or the option in an answer.
     fn give_output(&self, (count, output): Answer, address: u64, length: u64) -> Result<u64> {
         let bytes: [u8; MAX_OPTION] = output.ok_or(EIO)?.get(0);
-        self.give(first(&bytes, count as usize), address, length)
+        self.give(first(&bytes, to_usize(count)), address, length)
     }
 
     /// Writes as many bytes as the `socklen_t` at `length` allows, and their whole length there.
     fn give(&self, bytes: &[u8], address: u64, length: u64) -> Result<u64> {
         let room = self.room(length)? as usize;
         self.memory().write(address, first(bytes, room))?;
-        self.memory().put(length, &(bytes.len() as u32)).map(|()| 0)
+        self.memory().put::<u32>(length, &bounded(bytes.len())).map(|()| 0)
     }
 
     async fn connect(&self, socket: &Rc<Remote>, args @ [descriptor, ..]: Args) -> Result<u64> {
@@ -138,7 +138,7 @@ impl Thread {
     }
 
     async fn accept(&self, listener: &Rc<Remote>, args: Args) -> Result<u64> {
-        let ([descriptor, peer, length, ..], flags) = (args, args[3] as u32);
+        let ([descriptor, peer, length, ..], flags) = (args, uint(args[3]));
         require(flags & !SOCKET_FLAGS == 0, EINVAL)?;
         loop {
             if !self.relay().has_no_caller(listener.id) {
@@ -161,16 +161,16 @@ impl Thread {
 
     async fn set_option(&self, socket: &Remote, args: Args) -> Result<u64> {
         let [descriptor, level, name, value, length, _] = args;
-        let length = usize::try_from(length as i32).or(Err(EINVAL))?.min(MAX_OPTION);
+        let length = usize::try_from(int(length)).or(Err(EINVAL))?.min(MAX_OPTION);
         let input = self.keep(&mut Buffers::one(value, length as u64), 0, length)?;
         let [seconds, microseconds] = input.get::<[i64; 2]>(0);
         let call = Call { input: Some(input), ..socket.call(Op::SetOption, level, name) };
         self.remote(descriptor, call).await?;
         // The waiting happens on this side.
-        let milliseconds =
+        let ms =
             seconds.saturating_mul(1000).saturating_add(microseconds.saturating_add(999) / 1000);
-        let timeout = (milliseconds != 0).then_some(milliseconds.clamp(0, i32::MAX.into()) as u32);
-        match (level as u32, name as u32) {
+        let timeout = (ms != 0).then_some(bounded(ms.clamp(0, i32::MAX.into())));
+        match (uint(level), uint(name)) {
             (SOL_SOCKET, SO_RCVTIMEO_OLD) => socket.receive_timeout.set(timeout),
             (SOL_SOCKET, SO_SNDTIMEO_OLD) => socket.send_timeout.set(timeout),
             _ => {}
@@ -181,7 +181,7 @@ impl Thread {
     async fn get_option(&self, socket: &Remote, args: Args) -> Result<u64> {
         let [descriptor, level, name, value, length, _] = args;
         let room = (self.room(length)? as usize).min(MAX_OPTION);
-        let is_error = (level as u32, name as u32) == (SOL_SOCKET, SO_ERROR);
+        let is_error = (uint(level), uint(name)) == (SOL_SOCKET, SO_ERROR);
         if is_error && self.relay().is_stream(socket.id) {
             let error = self.relay().take_error(socket.id)?.map_or(0, |errno| errno.0);
             return self.give(first(error.as_bytes(), room), value, length);

@@ -20,10 +20,10 @@ impl Thread {
     pub(super) async fn unix_call(&self, number: u32, args: [u64; 6]) -> Result<u64> {
         let [socket, second, third, ..] = args;
         if number == __NR_connect || number == __NR_bind {
-            self.may_name((second, third as u32 as usize), number == __NR_bind)?;
+            self.may_name((second, uint(third) as usize), number == __NR_bind)?;
         }
         // Its value is a new descriptor, which the hypervisor's table would lack.
-        let is_pidfd = (second as u32, third as u32) == (SOL_SOCKET, SO_PEERPIDFD);
+        let is_pidfd = (uint(second), uint(third)) == (SOL_SOCKET, SO_PEERPIDFD);
         require(number != __NR_getsockopt || !is_pidfd, ENOPROTOOPT)?;
         let result = self.call_by_shape(number, args).await?;
         match number {
@@ -47,7 +47,7 @@ impl Thread {
         let address = |area: Area| if area.length == 0 { 0 } else { area.address };
         self.lane.keep(&Header {
             name: address(name),
-            name_length: name.length as u32,
+            name_length: bounded(name.length),
             vector: self.lane.keep(&data)?.address,
             vector_length: 1,
             control: address(control),
@@ -89,7 +89,7 @@ impl Thread {
     }
 
     async fn is_stream(&self, descriptor: u64) -> Result<bool> {
-        let (value, length) = (self.lane.keep(&0u32)?, self.lane.keep(&(size_of::<u32>() as u32))?);
+        let (value, length) = (self.lane.keep(&0u32)?, self.lane.keep(&(u32::BITS / 8))?);
         let args = [descriptor, SOL_SOCKET.into(), SO_TYPE.into(), value.address, length.address];
         self.lane.step(__NR_getsockopt, &args, 0).await?;
         Ok(self.lane.get::<u32>(value, 0) == SOCK_STREAM)
@@ -136,14 +136,14 @@ impl Thread {
         let Header { name_length, control_length, flags, .. } = self.lane.get(header, 0);
         let fits = name_length as usize <= MAX_SOCKADDR && control_length <= control.length as u64;
         require_possible(fits, "a message's lengths")?;
-        let controls = self.lane.copy(control, control_length as usize)?;
+        let controls = self.lane.copy(control, to_usize(control_length))?;
         let passed = self.add_passed_descriptors(&controls, closes)?;
         self.memory().write(message.control.0, &controls)?;
         drop(controls);
         let whole_name: [u8; MAX_SOCKADDR] = self.lane.get(name, 0);
         self.memory()
             .write(message.name.0, first(&whole_name, message.name.1.min(name_length as usize)))?;
-        let length = length.min(count as usize);
+        let length = length.min(to_usize(count));
         for done in (0..length).step_by(MAX_BUFFER) {
             let length = (length - done).min(MAX_BUFFER);
             if let Some(room) = room {
