@@ -176,13 +176,16 @@ fn a_handler_that_is_ignored_or_used_up_is_not_entered() {
     assert_eq!((enter(&thread), handler_of(&thread, SIGUSR1)), (first, 0));
     set_action(&thread, SIGUSR1, 1, 0);
     assert_eq!(enter(&thread), first);
-    // Ignoring it once more discards a pending one, so the twin must hear of it.
     let action = thread.put(DATA, &[1, (SA_RESTART | SA_ONSTACK).into(), 0u64, 0]);
-    for _ in 0..2 {
-        let request =
-            thread.begin(__NR_rt_sigaction, &[SIGUSR1.into(), action, 0, 8]).asks(Op::Action);
-        assert_eq!((request.args[2], thread.answer(0)), (SA_RESTART.into(), Returns(0)));
-    }
+    let ignore = || thread.begin(__NR_rt_sigaction, &[SIGUSR1.into(), action, 0, 8]);
+    let request = ignore().asks(Op::Action);
+    assert_eq!((request.args[2], thread.answer(0)), (SA_RESTART.into(), Returns(0)));
+    // Ignoring it once more discards a pending one. Only a mask can have kept one pending.
+    assert_eq!(ignore(), Returns(0));
+    let mask = thread.put(DATA + 64, &(1u64 << (SIGUSR1 - 1)));
+    assert_eq!(thread.call(__NR_rt_sigprocmask, &[SIG_BLOCK.into(), mask, 0, 8], &[0]), 0);
+    ignore().asks(Op::Action);
+    assert_eq!(thread.answer(0), Returns(0));
     assert_eq!(
         thread.call(__NR_rt_sigaction, &[SIGKILL.into(), action, 0, 8], &[]),
         failure(EINVAL)

@@ -7,11 +7,14 @@ const START: u64 = 0x80_0000;
 /// Where the twin maps the file.
 const TWIN: u64 = 0x10_0000;
 const FILE: u64 = 6;
+/// Up to this length, the twin brings a mapping's pages in at once.
+const SMALL_FILE: u64 = 64 << 10;
 
 fn map(thread: &Thread, sharing: u32, pages: u64) {
     let args = [START, pages * PAGE, READ_WRITE, (sharing | MAP_FIXED).into(), FILE, PAGE];
     let protection = if sharing == MAP_SHARED { READ_WRITE } else { PROT_READ.into() };
-    let in_twin = [0, pages * PAGE, protection, sharing.into(), FILE, PAGE];
+    let ahead = if pages * PAGE <= SMALL_FILE { MAP_POPULATE } else { 0 };
+    let in_twin = [0, pages * PAGE, protection, (sharing | ahead).into(), FILE, PAGE];
     assert_asks(thread.begin(__NR_mmap, &args), __NR_mmap, &in_twin);
     assert_eq!(thread.answer(TWIN as i64), Returns(START as i64));
 }
