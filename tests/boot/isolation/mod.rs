@@ -65,7 +65,7 @@ fn the_controls_work_on_an_xapic_too() -> Result<()> {
 /// The parked core halts in the hypervisor's code, in long mode.
 fn assert_parked(lab: &mut Lab) -> Result<()> {
     let registers = signals::parked_core(lab)?;
-    for part in ["RIP=00000000002", "HLT=1", "SMM=0"] {
+    for part in ["RIP=ffff8000002", "HLT=1", "SMM=0"] {
         assert_has(&registers, part);
     }
     Ok(())
