@@ -56,8 +56,9 @@ pub fn twin() -> Result<PathBuf> {
 /// The `postern` command.
 pub fn tool() -> Result<PathBuf> {
     let mut cargo = Command::new("cargo");
-    // With this package's features, the library that it links serves the command too.
-    cargo.args(["build", "--package", "postern", "--package", "postern-tests", "--bin", "postern"]);
+    // The same packages as in `scripts/stages`, so that what the tests have built serves here too.
+    cargo.args(["build", "--workspace", "--bin", "postern"]);
+    cargo.args(["--exclude", "postern-hypervisor", "--exclude", "postern-twin"]);
     build("debug/postern", &mut cargo)
 }
 
