@@ -31,6 +31,11 @@ pub fn hypervisor() -> Result<PathBuf> {
 
 /// A hypervisor in which a guest can turn guards off. Its own folder keeps it from being shipped.
 pub fn hypervisor_with_switches() -> Result<PathBuf> {
+    hypervisor()?;
+    // It starts as a copy of the release's folders, so that only the last crate is compiled again.
+    let copy = "[ -e switches ] || { rm -rf switches.part && mkdir switches.part && \
+        cp -a release x86_64-hv switches.part && mv switches.part switches; }";
+    build("switches", Command::new("env").args(["-C", "target", "sh", "-c", copy]))?;
     let mut cargo = Command::new("cargo");
     cargo.env("RUSTC_BOOTSTRAP", "1").args(["build-bare", "--package", "postern-hypervisor"]);
     cargo.args(["--features", "guard-switches", "--target-dir", "target/switches"]);
