@@ -10,14 +10,14 @@ use postern_hypercall::{Call, Caller, dispatch};
 use postern_platform::Role;
 use postern_process::System;
 use postern_relay::{Relay, Side};
-use spin::{Mutex, Once};
+use spin::{Lazy, Mutex, Once};
 
 use crate::guest_memory::GuestRange;
 use crate::vm::Vm;
 use crate::{heap, status, trusted};
 
 /// The only state that both cores change.
-pub static RELAY: Mutex<Relay> = Mutex::new(Relay::new());
+pub static RELAY: Lazy<Mutex<Relay>> = Lazy::new(Mutex::default);
 
 /// Handles the call that `vm` made. Its RIP is already past the instruction.
 pub fn handle(vm: &mut Vm) {

@@ -66,6 +66,7 @@ fn check_python(machine: &mut Machine) -> Result<()> {
     let [sealed, plain] = both_pythons(machine)?;
     assert_eq!(sealed, plain);
     assert_has(&sealed, "from there: sealed afar\n");
+    assert_has(&sealed, "after its close: EBADF\nnumbers: [3, 4, 4, 4, 4, 4, 3]\n");
     assert_has(&sealed, "unsealed in an ancestor: True\n");
 
     machine.sh(PLANT_LIBRARY)?.success();

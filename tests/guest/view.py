@@ -30,8 +30,24 @@ def c_realpath(path):
     return realpath(path.encode(), None)
 
 
+def numbers():
+    """The descriptors that sealed and other files get, as earlier ones are closed."""
+    found = [os.open("/dev/null", os.O_RDONLY)]
+    for path in ["config", "config", "/dev/null", "config"]:
+        found.append(os.open(path, os.O_RDONLY))
+        os.close(found[-1])
+    show("after its close", os.fstat, found[-1])
+    found.append(os.open("config", os.O_RDONLY))
+    os.close(found[0])
+    os.close(found[-1])
+    found.append(os.open("config", os.O_RDONLY))
+    os.close(found[-1])
+    return found
+
+
 print("prefix:", sys.prefix)
 show("relative", read, "config")
+show("numbers", numbers)
 for top, folders, files, folder in os.fwalk("/etc/app"):
     folders.sort()
     for name in sorted(folders + files):

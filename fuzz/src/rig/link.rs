@@ -157,7 +157,7 @@ pub struct Link {
 
 impl Link {
     pub fn unregistered(capacity: u32) -> Self {
-        let relay = Rc::new(Mutex::new(Relay::new()));
+        let relay = Rc::new(Mutex::new(Relay::default()));
         let pockets = Ram::new(ring::pockets_size(capacity));
         let [compute, comm] = [Side::Compute, Side::Comm].map(|side| {
             let (submit_tail, deliver_head, interrupts, pocketed) = Default::default();

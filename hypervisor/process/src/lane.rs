@@ -6,7 +6,6 @@ use core::task::Poll;
 use postern_abi::hypercall::Error;
 use postern_abi::lane::{self, Header, Inherited, Op, Request, Stop};
 use postern_base::counters::{self, Counter};
-use postern_base::errno;
 use postern_base::window::Window;
 
 /// Makes the thread repeat its system call, after any signal handler. It never sees this number.
@@ -22,6 +21,19 @@ pub struct Lane {
     pub stop: Cell<Stop>,
     /// Bytes of data laid out for the next request.
     used: Cell<usize>,
+    /// Lasts until the next request.
+    pub placeholder: Cell<Option<Placeholder>>,
+}
+
+/// The twin's descriptor for the sealed file that its thread has opened last. Until the twin is
+/// asked for something else, no lower number can become free and nobody can miss a `close`. So a
+/// program that reads one such file after another needs the twin only once.
+#[derive(Clone, Copy)]
+pub struct Placeholder {
+    pub descriptor: u64,
+    pub flags: u64,
+    /// By the program. The twin still has it open.
+    pub is_closed: bool,
 }
 
 /// Bytes of a lane's data.
@@ -35,8 +47,8 @@ pub struct Area {
 
 impl Lane {
     pub fn new() -> Self {
-        let (address, used) = Default::default();
-        Self { window: OnceCell::new(), address, stop: Cell::new(Stop::Interrupt), used }
+        let (window, address, used, placeholder) = Default::default();
+        Self { window, address, stop: Cell::new(Stop::Interrupt), used, placeholder }
     }
 
     pub fn attach(&self, window: Box<dyn Window>) -> Result<(), Error> {
@@ -136,7 +148,7 @@ impl Lane {
         core::future::poll_fn(|_| polls.next().unwrap_or(Poll::Ready(()))).await;
     }
 
-    async fn request(&self, op: Op, number: u32, given: &[u64], most: u64) -> Result<u64> {
+    async fn post(&self, op: Op, number: u32, given: &[u64]) {
         // Registers that the call does not use stay private.
         let mut args = [0; 6];
         args.iter_mut().zip(given).for_each(|(arg, given)| *arg = *given);
@@ -144,6 +156,13 @@ impl Lane {
         self.clear();
         counters::add(Counter::TwinRequests, 1);
         self.suspend(Stop::Request).await;
+    }
+
+    async fn request(&self, op: Op, number: u32, args: &[u64], most: u64) -> Result<u64> {
+        if let Some(Placeholder { descriptor, is_closed: true, .. }) = self.placeholder.take() {
+            self.post(Op::Call, __NR_close, &[descriptor]).await;
+        }
+        self.post(op, number, args).await;
         let result = self.result();
         if result == lane::RESTART && matches!(op, Op::InterruptibleCall | Op::Park | Op::Exec) {
             return Err(RESTART);

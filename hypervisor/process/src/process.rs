@@ -4,7 +4,6 @@ use crate::calls::signal::Actions;
 use crate::calls::signal_info::Values;
 use crate::calls::view::Place;
 use crate::descriptors::Descriptors;
-use crate::memory::Memory;
 use crate::prelude::*;
 use crate::system::System;
 use alloc::sync::Arc;

@@ -125,7 +125,8 @@ impl System {
 
     /// `Hypercall::ThreadEnd`.
     pub fn end(&self, handle: u64) -> Result<(), Error> {
-        self.with_slot(handle, |_| ())?;
+        // A thread that ends itself has one request left, which must not go to a `close`.
+        self.with_slot(handle, |slot| slot.thread.lane.placeholder.take())?;
         // Dropping a life may end other threads, so the table must be free by then.
         let slot = self.slots.borrow_mut().remove(&lane::slot(handle));
         drop(slot);

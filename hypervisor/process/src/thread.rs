@@ -4,7 +4,7 @@ use crate::calls::futex::Waiter;
 use crate::calls::signal::Signals;
 use crate::descriptors::Descriptors;
 use crate::lane::Lane;
-use crate::memory::{Access, Fault, Memory};
+use crate::memory::Fault;
 use crate::prelude::*;
 use crate::process::{Process, Program};
 use crate::processor::{Context, Exit, vector::PAGE_FAULT};
@@ -14,7 +14,6 @@ use core::cell::RefMut;
 use postern_abi::lane::{Op, Stop};
 use postern_base::address::Virtual;
 use postern_base::counters::{self, Counter};
-use postern_base::errno::{self};
 
 /// The length of the instruction.
 const SYSCALL: u64 = 2;

@@ -6,9 +6,7 @@ use crate::rules::address_in;
 use crate::{control, options};
 use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLPRI, POLLRDHUP};
 use linux_raw_sys::net::{MSG_PEEK, MSG_TRUNC};
-use postern_base::errno::{self};
 
-const ENVELOPE: usize = size_of::<Envelope>();
 const SHUT_RD: i32 = 0;
 /// The `POLL*` bits that are taken from the comm VM. The compute kernel gets to see them.
 #[expect(clippy::cast_possible_truncation)]

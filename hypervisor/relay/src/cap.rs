@@ -14,7 +14,7 @@ impl Call {
         match (self.op, &self.input) {
             (Op::Send, Some(input)) => {
                 let Envelope { address_length, control_length, .. } = input.get(0);
-                let payload = length.saturating_sub(size_of::<Envelope>());
+                let payload = length.saturating_sub(ENVELOPE);
                 PACKET_COST + address_length as usize + control_length as usize + payload
             }
             (Op::Connect | Op::Accept, _) => PACKET_COST + length,

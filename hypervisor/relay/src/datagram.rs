@@ -13,7 +13,6 @@ use linux_raw_sys::net::{MSG_CTRUNC, MSG_ERRQUEUE, MSG_PEEK, MSG_TRUNC};
 use postern_abi::ring::{MAX_CONTROL, WAITS};
 use zerocopy::IntoBytes;
 
-const ENVELOPE: usize = size_of::<Envelope>();
 /// How many datagrams a socket receives before it is read ahead. Most get only a reply or two.
 const WARM_UP: u32 = 8;
 /// The most datagrams that are read ahead, with those that have been asked for.
@@ -86,6 +85,13 @@ fn cut_control(envelope: &mut Envelope, room: usize) {
     envelope.control_length = kept;
 }
 
+/// A call that waits in the comm VM until its socket is ready.
+fn waiting(op: Op, socket: SocketId, control_room: usize) -> Call {
+    let mut call = Call { args: [0, bounded(control_room), 0], ..Call::new(op, socket) };
+    call.args[WAITS] = 1;
+    call
+}
+
 impl Relay {
     /// Checks and forwards a `Send` that need not be waited for, and returns its result.
     pub(crate) fn send_behind(&mut self, caller: &Trust, call: &mut Call) -> Result<Option<u64>> {
@@ -103,22 +109,22 @@ impl Relay {
         self.charge(caller, cost)?;
         self.socket(call.socket)?.datagrams.sending += input.pages();
         let count = input.length().saturating_sub(ENVELOPE) as u64;
-        let input = Some(input);
-        self.forward(Call { args: [0, 0, 1], input, ..Call::new(Op::Send, call.socket) }, None);
+        self.forward(Call { input: Some(input), ..waiting(Op::Send, call.socket, 0) }, None);
         Ok(Some(count))
     }
 
     /// Asks for many datagrams at a time, so that the comm VM is seldom woken for it.
     fn receive_ahead(&mut self, id: SocketId) -> Result<()> {
+        let can_wait = self.can_wait();
         let Socket { datagrams: it, store, .. } = self.socket(id)?;
-        let (held, store) = (it.receiving + it.inbox.len(), store.clone());
-        if it.received >= WARM_UP && held <= AHEAD / 2 && !store.is_crowded() && self.can_wait() {
+        let held = it.receiving + it.inbox.len();
+        if it.received >= WARM_UP && held <= AHEAD / 2 && !store.is_crowded() && can_wait {
             postern_base::frame::require_room()?;
+            it.receiving += AHEAD - held;
+            let store = store.clone();
             for _ in held..AHEAD {
-                self.socket(id)?.datagrams.receiving += 1;
                 let output = store.reserve(ENVELOPE + usize::from(u16::MAX)).ok();
-                let args = [0, bounded(MAX_CONTROL), 1];
-                self.forward(Call { args, output, ..Call::new(Op::Receive, id) }, None);
+                self.forward(Call { output, ..waiting(Op::Receive, id, MAX_CONTROL) }, None);
             }
         }
         Ok(())

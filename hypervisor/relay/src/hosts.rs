@@ -12,6 +12,7 @@ use postern_abi::ring::Address;
 const MAX_ENTRIES: usize = 1024;
 
 /// Each address with its name, the latest first.
+#[derive(Default)]
 pub(crate) struct Hosts(VecDeque<(IpAddr, Arc<str>)>);
 
 /// Whether an address stands for one other machine. An answer must not open the comm VM's own
@@ -25,10 +26,6 @@ fn is_distant(address: IpAddr) -> bool {
 }
 
 impl Hosts {
-    pub const fn new() -> Self {
-        Self(VecDeque::new())
-    }
-
     pub fn add(&mut self, name: &str, addresses: &[Address]) {
         let name = Arc::<str>::from(name);
         let addresses = addresses.iter().map(|it| Ipv6Addr::from(it.octets).to_canonical());

@@ -51,6 +51,7 @@ pub enum Side {
     Comm,
 }
 
+#[derive(Default)]
 pub struct Relay {
     compute: Option<Ring>,
     comm: Option<Ring>,
@@ -71,31 +72,7 @@ pub struct Relay {
     last_tag: u64,
 }
 
-impl Default for Relay {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
 impl Relay {
-    pub const fn new() -> Self {
-        Self {
-            compute: None,
-            comm: None,
-            sockets: BTreeMap::new(),
-            numbers: BTreeMap::new(),
-            saved: BTreeMap::new(),
-            requests: BTreeMap::new(),
-            lookups: BTreeMap::new(),
-            hosts: hosts::Hosts::new(),
-            charges: BTreeMap::new(),
-            last_id: 0,
-            last_number: 0,
-            last_ticket: 0,
-            last_tag: 0,
-        }
-    }
-
     fn ring(&mut self, side: Side) -> &mut Option<Ring> {
         match side {
             Side::Compute => &mut self.compute,
@@ -131,7 +108,9 @@ impl Relay {
                 (_, None) => {}
             }
         }
-        self.ring(side).as_ref().inspect(|ring| ring.free_slots());
+        if let Some(ring) = self.ring(side) {
+            ring.free_slots();
+        }
         self.flush();
     }
 

@@ -12,7 +12,6 @@ use alloc::vec::Vec;
 use postern_abi::ring::{Address, MAX_ADDRESSES, MAX_LOOKUPS};
 use zerocopy::{FromBytes, IntoBytes};
 
-const ENVELOPE: usize = size_of::<Envelope>();
 /// The longest message in a datagram. The reply tells a program to use TCP for more.
 const MAX_DATAGRAM: usize = 512;
 /// The longest query over TCP.

@@ -7,5 +7,7 @@ pub use core::net::{IpAddr, SocketAddr};
 pub use postern_abi::ring::{Entry, Envelope, MAX_ADDRESS, Op};
 pub use postern_base::counters::{self, Counter};
 pub use postern_base::frame::{after, first};
-pub use postern_base::{cast::*, errno::*, permit, refuse};
+pub use postern_base::{cast::*, errno, errno::*, permit, refuse};
 pub use postern_config::{Policy, Trust};
+
+pub const ENVELOPE: usize = size_of::<Envelope>();

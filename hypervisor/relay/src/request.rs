@@ -8,7 +8,6 @@ use crate::prelude::*;
 use crate::rules::address_in;
 use alloc::{boxed::Box, collections::BTreeMap};
 use postern_abi::ring::MAX_SOCKETS;
-use postern_base::errno::{self};
 
 /// A call on a remote socket, with the arguments that `ring::Op` lists.
 pub struct Call {

@@ -91,7 +91,7 @@ impl Socket {
             Kind::Udp | Kind::Echo => self.check_peer(caller, hosts, self.pin_destination(input)?),
             // It could have any peer by the time that the call is forwarded, so only ask for the error.
             Kind::Tcp if self.stream.is_none() => {
-                self.store.allocate(size_of::<Envelope>()).map(|empty| *input = empty)
+                self.store.allocate(ENVELOPE).map(|empty| *input = empty)
             }
             // TCP ignores the name.
             _ => Ok(()),
@@ -135,11 +135,11 @@ fn check_option(Trust { path, policy }: &Trust, level: u32, name: u32, call: &Ca
 
 /// Whether this is one netlink message to the kernel that reads links, addresses or routes.
 fn is_query(name: &[u8], input: &Extent) -> bool {
-    let payload: [u8; MAX_NETLINK_REQUEST] = input.get(size_of::<Envelope>());
+    let payload: [u8; MAX_NETLINK_REQUEST] = input.get(ENVELOPE);
     let [l0, l1, l2, l3, t0, t1, ..] = payload;
     let (length, kind) = (u32::from_le_bytes([l0, l1, l2, l3]), u16::from_le_bytes([t0, t1]));
     let is_zero = |bytes: &[u8]| bytes.iter().all(|byte| *byte == 0);
-    input.length() <= size_of::<Envelope>() + MAX_NETLINK_REQUEST
+    input.length() <= ENVELOPE + MAX_NETLINK_REQUEST
         && [RTM_GETLINK, RTM_GETADDR, RTM_GETROUTE].map(|it| it as u16).contains(&kind)
         && is_zero(after(&payload, length as usize))
         && is_zero(after(name, size_of::<u16>()))

@@ -96,7 +96,7 @@ impl Relay {
                 socket.datagrams.error.take().map_or(Ok(None), Err)
             }
             (Op::Query, [FIONREAD, ..]) => Ok(match socket.datagrams.inbox.front() {
-                Some((reply, _)) => Some((reply.length() - size_of::<Envelope>()) as u64),
+                Some((reply, _)) => Some((reply.length() - ENVELOPE) as u64),
                 None => (socket.kind == Kind::Udp && socket.would_block(POLLIN)).then_some(0),
             }),
             (Op::Receive, _) if socket.would_block(POLLIN) => Err(EAGAIN),
@@ -105,7 +105,7 @@ impl Relay {
                 let input = call.input.as_mut().ok_or(EINVAL)?;
                 let is_taken = is_forwarder(socket.pin_destination(input)?)
                     && self.ask_by_datagram(caller, call.socket, input)?;
-                Ok(is_taken.then_some(input.length().saturating_sub(size_of::<Envelope>()) as u64))
+                Ok(is_taken.then_some(input.length().saturating_sub(ENVELOPE) as u64))
             }
             _ => Ok(None),
         }

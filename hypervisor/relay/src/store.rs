@@ -12,7 +12,7 @@ use postern_base::frame::{self, Frame, PAGE_SIZE, Piece};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// The longest extent.
-const MAX_EXTENT: usize = MAX_PAYLOAD as usize + size_of::<Envelope>();
+const MAX_EXTENT: usize = MAX_PAYLOAD as usize + ENVELOPE;
 /// Extents start at multiples of this, so a wild offset is unlikely to name another one.
 const STRIDE: u32 = 2 * MAX_PAYLOAD;
 /// Above this many pages, each stream of the process buffers one request at a time.

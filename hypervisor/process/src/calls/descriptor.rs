@@ -13,7 +13,10 @@ impl Thread {
         let is_unbacked = self.descriptors().is_unbacked(uint(descriptor));
         let is_sealed = self.open_file(descriptor).is_some();
         self.descriptors().remove(uint(descriptor)..=uint(descriptor));
-        if !is_unbacked {
+        let last = self.lane.placeholder.get();
+        if let Some(last) = last.filter(|it| is_sealed && it.descriptor == descriptor) {
+            self.lane.placeholder.set(Some(Placeholder { is_closed: true, ..last }));
+        } else if !is_unbacked {
             let result = self.lane.step(__NR_close, &[descriptor], 0).await;
             return if is_sealed { Ok(0) } else { result };
         }

@@ -1,7 +1,6 @@
 //! Where each system call goes.
 
 use super::spawn::VFORK;
-use super::view::HERE;
 use crate::prelude::*;
 
 const RANDOM_FLAGS: u32 = GRND_NONBLOCK | GRND_RANDOM | GRND_INSECURE;

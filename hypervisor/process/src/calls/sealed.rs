@@ -145,13 +145,25 @@ impl Thread {
         // Any descriptor keeps the number taken, and an eventfd is always ready. For a folder, the
         // kernel needs its own, to resolve the names that lead from there out of the view.
         let kept = u64::from(flags & (O_CLOEXEC | O_NONBLOCK));
-        let (number, args) = if node.is_some_and(|it| it.is_folder()) {
-            (__NR_openat, [directory, read()?.lend(&self.lane)?.address, kept | u64::from(O_PATH)])
+        let placeholder = if node.is_some_and(|it| it.is_folder()) {
+            let args = [directory, read()?.lend(&self.lane)?.address, kept | u64::from(O_PATH)];
+            self.lane.step(__NR_openat, &args, MAX_DESCRIPTOR).await
         } else {
-            (__NR_eventfd2, [1, kept, 0])
+            self.open_placeholder(kept).await
         };
-        let placeholder = self.lane.step(number, &args, MAX_DESCRIPTOR).await;
         self.add_sealed(placeholder, description, closes).await
+    }
+
+    async fn open_placeholder(&self, flags: u64) -> Result<u64> {
+        // Another thread could free a lower number, or use this one, by a twin of its own.
+        let is_alone = self.is_alone();
+        let descriptor = match self.lane.placeholder.get() {
+            Some(spare) if spare.is_closed && spare.flags == flags => spare.descriptor,
+            _ => self.lane.step(__NR_eventfd2, &[1, flags], MAX_DESCRIPTOR).await?,
+        };
+        let placeholder = Placeholder { descriptor, flags, is_closed: false };
+        self.lane.placeholder.set(is_alone.then_some(placeholder));
+        Ok(descriptor)
     }
 
     /// Records a descriptor that the bundle answers for, under the number that the kernel has chosen.

@@ -11,7 +11,6 @@ mod unix;
 
 pub use message::Message;
 
-use crate::descriptors::MAX_DESCRIPTOR;
 use crate::prelude::*;
 use linux_raw_sys::net::MSG_DONTWAIT;
 use postern_abi::lane::Op;

@@ -6,7 +6,7 @@ use postern_abi::lane::{INHERITED_OFFSET, NEW_PROCESS};
 /// Whether a sealed file can get this number. It gives it up again.
 fn is_free(thread: &Thread, number: i64) -> bool {
     let is_free = thread.call(__NR_open, &[string(thread, DATA, CONFIG)], &[number]) == number;
-    is_free && thread.call(__NR_close, &[number as u64], &[0]) == 0
+    is_free && thread.call(__NR_close_range, &[number as u64; 2], &[0]) == 0
 }
 
 fn start_with<'a>(machine: &'a Machine, descriptors: &[usize]) -> Thread<'a> {

@@ -17,6 +17,7 @@ mod memory_files;
 mod messages;
 mod own_files;
 mod passing;
+mod placeholders;
 mod readiness;
 mod remote;
 mod results;

@@ -122,6 +122,7 @@ fn a_sealed_file_is_not_sent_as_its_placeholder() {
     let thread = machine.plain();
     thread.call(__NR_open, &[string(&thread, DATA, CONFIG), 0], &[FILE as i64]);
     assert_eq!(begin_send(&thread, 0), Returns(failure(EOPNOTSUPP)));
-    thread.call(__NR_close, &[FILE], &[0]);
-    assert_eq!(begin_send(&thread, 0).asks(Op::InterruptibleCall).number, __NR_sendmsg);
+    thread.call(__NR_close, &[FILE], &[]);
+    assert_eq!(begin_send(&thread, 0).asks(Op::Call).number, __NR_close);
+    assert_eq!(thread.answer(0).asks(Op::InterruptibleCall).number, __NR_sendmsg);
 }
