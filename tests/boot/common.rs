@@ -2,6 +2,7 @@
 
 use anyhow::Context;
 use postern_tests::{Machine, Peer, Result, products};
+use std::fs;
 
 pub const CURL: &str = "/usr/bin/curl";
 pub const MIB: usize = 1 << 20;
@@ -54,4 +55,12 @@ pub fn set_up(peer: &Peer, folder: &str) -> Result<()> {
         std::fs::copy(file.path(), peer.path(file.file_name()))?;
     }
     peer.sh("./set-up").map(drop)
+}
+
+/// The code blocks in `language` of one of the checkout's pages.
+pub fn code_blocks(page: &str, language: &str) -> Result<Vec<String>> {
+    let (text, start) =
+        (fs::read_to_string(products::checkout().join(page))?, format!("```{language}\n"));
+    let blocks = text.split(&start).skip(1).filter_map(|rest| rest.split("```").next());
+    Ok(blocks.map(String::from).collect())
 }

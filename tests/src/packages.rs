@@ -39,11 +39,11 @@ pub fn build_for_dkms(tool: &Path, output: &Path) -> Result<Vec<PathBuf>> {
     build_with("postern-dkms", &dkms, "", tool, output)
 }
 
-/// The names of the packages that `package` depends on.
-pub fn dependencies(package: &str) -> Result<Vec<String>> {
+/// The names of the packages in a `field` of `package`, such as `Depends:`.
+pub fn related(package: &str, field: &str) -> Result<Vec<String>> {
     let control = checkout().join("packaging").join(package).join("DEBIAN/control");
     let control = fs::read_to_string(control)?.replace("\n ", " ");
-    let list = control.lines().find_map(|line| line.strip_prefix("Depends:")).unwrap_or_default();
+    let list = control.lines().find_map(|line| line.strip_prefix(field)).unwrap_or_default();
     Ok(list.split(',').filter_map(|it| it.split_whitespace().next()).map(Into::into).collect())
 }
 

@@ -17,16 +17,21 @@ pub const PASSPHRASE: &str = "open";
 pub const PASSPHRASE_WANTED: &str = "the screen asks for the passphrase";
 /// A copy of that disk's kernel package is in this folder.
 pub const KERNEL_PACKAGE_FOLDER: &str = "/root";
+/// Installs the packages. It runs in a folder that has them where a checkout has.
+pub const INSTALL: &str = "apt-get install ./target/packages/*.deb";
 
 const PACKAGES: &str = "systemd-sysv,udev,login,linux-image-amd64,initramfs-tools,zstd,\
     grub2-common,grub-efi-amd64-bin,curl,netbase,iproute2";
-const ENCRYPTION_PACKAGES: &str = "cryptsetup-initramfs,lvm2";
+const ENCRYPTION_PACKAGES: &str = "cryptsetup-initramfs,lvm2,sudo";
 /// A small initrd is quick to make and to unpack.
 const INITRD_HOOK: &str = r#"mkdir -p "$1/etc/initramfs-tools/conf.d" &&
     printf 'MODULES=list\nRESUME=none\n' >"$1/etc/initramfs-tools/conf.d/small" &&
     printf 'ahci\nsd_mod\next4\ncrc32c\n' >"$1/etc/initramfs-tools/modules""#;
 const DOWNLOAD_HOOK: &str = r#"cd "$1/root" && APT_CONFIG=$MMDEBSTRAP_APT_CONFIG \
     apt-get -o APT::Sandbox::User=root download "linux-image-$(ls ../usr/lib/modules)""#;
+/// Followed by packages, which apt can then install with no network.
+const PREFETCH_HOOK: &str = "APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -o APT::Sandbox::User=root \
+    install --yes --download-only --install-recommends";
 /// Large modules that the machine has no use for. The emulator would unpack them at each depmod.
 const UNUSED_MODULES: &str = "sound drivers/comedi drivers/gpu/drm/amd drivers/gpu/drm/i915 \
     drivers/gpu/drm/nouveau drivers/gpu/drm/radeon drivers/gpu/drm/xe drivers/hwmon drivers/iio \
@@ -36,11 +41,11 @@ const UNUSED_MODULES: &str = "sound drivers/comedi drivers/gpu/drm/amd drivers/g
 
 const SECTOR: u64 = 512;
 const MIB: u64 = 1 << 20;
-const ESP: Partition = Partition { kind: 0xef, start: MIB, size: 31 * MIB };
+const ESP: Partition = Partition { kind: 0xef, start: MIB, size: 255 * MIB };
 const ROOT: Partition = ESP.next(2048 * MIB);
 const BOOT: Partition = ESP.next(256 * MIB);
 const ENCRYPTED: Partition = BOOT.next(lvm::DATA_START + VOLUME_SIZE + LUKS_ROOM);
-const VOLUME_SIZE: u64 = 640 * lvm::EXTENT;
+const VOLUME_SIZE: u64 = 1024 * lvm::EXTENT;
 /// What cryptsetup needs at the end of the data, to make room for its header in front.
 const LUKS_ROOM: u64 = 32 * MIB;
 /// tests/guest/install/encrypted names it too.
@@ -66,21 +71,25 @@ impl Partition {
 /// Writes a disk in `scratch`, with `packages` installed and the agent as a service. A copy of
 /// its files stays in `scratch`, as `root`.
 pub fn disk(packages: &[PathBuf], scratch: &Path) -> Result<PathBuf> {
-    let root = set_up(&debian(PACKAGES, &[])?, "plain", packages, scratch)?;
+    let root = set_up(&debian(PACKAGES, &[])?, "plain", packages, INSTALL, scratch)?;
     let path = partitioned(&root, &[ESP, ROOT], scratch)?;
     make_ext4(&root, "root", &path, ROOT.start, ROOT.size)?;
     Ok(path)
 }
 
 /// As [`disk`], for packages with `postern-dkms`, and as Debian's installer lays out an encrypted
-/// disk: /boot has its own partition, and the root is a logical volume inside LUKS.
-pub fn encrypted_disk(packages: &[PathBuf], scratch: &Path) -> Result<PathBuf> {
-    let dependencies = packages::dependencies("postern-dkms")?.join(",");
+/// disk: /boot has its own partition, and the root is a logical volume inside LUKS. What the
+/// packages need is not there until the command `install` brings it in.
+pub fn encrypted_disk(packages: &[PathBuf], install: &str, scratch: &Path) -> Result<PathBuf> {
+    let mut needed = packages::related("postern-dkms", "Depends:")?;
+    needed.extend(packages::related("postern", "Recommends:")?);
     let exclude = |it| format!("--dpkgopt=path-exclude=/usr/lib/modules/*/kernel/{it}/*");
     let mut options: Vec<_> = UNUSED_MODULES.split(' ').map(exclude).collect();
     options.push(format!("--customize-hook={DOWNLOAD_HOOK}"));
-    let debian = debian(&format!("{PACKAGES},{ENCRYPTION_PACKAGES},{dependencies}"), &options)?;
-    let root = set_up(&debian, "encrypted", packages, scratch)?;
+    options.push(format!("--customize-hook={PREFETCH_HOOK} {}", needed.join(" ")));
+    options.push("--skip=cleanup/apt".into());
+    let debian = debian(&format!("{PACKAGES},{ENCRYPTION_PACKAGES}"), &options)?;
+    let root = set_up(&debian, "encrypted", packages, install, scratch)?;
 
     let path = partitioned(&root, &[ESP, BOOT, ENCRYPTED], scratch)?;
     make_ext4(&root.join("boot"), "boot", &path, BOOT.start, BOOT.size)?;
@@ -108,13 +117,23 @@ pub fn encrypted_disk(packages: &[PathBuf], scratch: &Path) -> Result<PathBuf> {
 }
 
 /// Copies `debian` to `scratch`, and runs tests/guest/install/set-up in it.
-fn set_up(debian: &Path, layout: &str, packages: &[PathBuf], scratch: &Path) -> Result<PathBuf> {
+fn set_up(
+    debian: &Path,
+    layout: &str,
+    packages: &[PathBuf],
+    install: &str,
+    scratch: &Path,
+) -> Result<PathBuf> {
     let root = scratch.join("root");
     Command::new("cp").arg("-a").arg(debian).arg(&root).run()?;
     copy_stripped(&products::helper("postern-agent"), &root.join("usr/local/sbin/postern-agent"))?;
     let scripts = checkout().join("tests/guest/install/.");
-    Command::new("cp").arg("-r").args(packages).arg(scripts).arg(root.join("tmp")).run()?;
-    in_chroot(&root).args(["/tmp/set-up", layout]).run()?;
+    Command::new("cp").arg("-r").arg(scripts).arg(root.join("tmp")).run()?;
+    let folder = root.join("tmp/target/packages");
+    fs::create_dir_all(&folder)?;
+    Command::new("cp").args(packages).arg(folder).run()?;
+    network::isolate()?;
+    in_chroot(&root).args(["/tmp/set-up", layout, install]).run()?;
     Ok(root)
 }
 
@@ -141,7 +160,9 @@ fn partitioned(root: &Path, partitions: &[Partition], scratch: &Path) -> Result<
 
     let esp = format!("{}@@{}", path.display(), ESP.start);
     let sectors = (ESP.size / SECTOR).to_string();
-    Command::new("mformat").args(["-i", &esp, "-T", &sectors, "-h", "64", "-s", "32"]).run()?;
+    Command::new("mformat")
+        .args(["-i", &esp, "-v", "ESP", "-T", &sectors, "-h", "64", "-s", "32"])
+        .run()?;
     Command::new("mcopy").args(["-s", "-i", &esp]).arg(root.join("tmp/EFI")).arg("::/").run()?;
     Ok(path)
 }

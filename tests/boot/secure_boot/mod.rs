@@ -3,7 +3,8 @@
 mod lab;
 
 use crate::common::{assert_has, assert_lacks};
-use lab::{FACTORY_KEYS, Lab, NO_KEYS, REFUSED, reboot_into_nothing, reboot_into_postern, serial};
+pub use lab::NO_KEYS;
+use lab::{FACTORY_KEYS, Lab, REFUSED, reboot_into_nothing, reboot_into_postern, serial};
 use postern_tests::tools::Run;
 use postern_tests::{Machine, Result};
 use serde_json::Value;
@@ -11,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const SHIM: &str = "/usr/lib/shim/shimx64.efi.signed";
-const ALL_WRITTEN: &str = "wrote db\nwrote KEK\nwrote PK\n";
+pub const ALL_WRITTEN: &str = "wrote db\nwrote KEK\nwrote PK\n";
 /// A hostile kernel needs nobody's leave to call the firmware, so root gets that too.
 const WITH_VARIABLES: &str = "efi=runtime";
 

@@ -1,9 +1,8 @@
 //! With the README's example or the packaged postern.toml, root and a hostile module get nothing to
 //! any server but the named one, nor to the name server. On plain Linux, each attempt does.
 
-use super::code_blocks;
 use super::world::{CERTIFICATES, World};
-use crate::common::{assert_has, holds};
+use crate::common::{assert_has, code_blocks, holds};
 use crate::hostile::{TRACER, compile};
 use postern::{audit::Audit, settings::Settings};
 use postern_abi::ring::Op;

@@ -1,7 +1,8 @@
 //! The tables and commands of docs/recipes.md, in one boot.
 
-use super::{code_blocks, world::World};
+use super::world::World;
 use crate::common::assert_has;
+use crate::common::code_blocks;
 use postern_tests::Result;
 use std::collections::BTreeSet;
 
