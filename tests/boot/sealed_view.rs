@@ -40,7 +40,8 @@ const MISLEAD_PYTHON: [(&str, &str); 5] = [
 
 const CHANGE_FILES: &str = "cd /etc/app; echo forged >/tmp/forged; echo forged >planted
     ln -sf /tmp/forged config; rm link; echo forged >link; rm -r more; ln -s /tmp more
-    echo forged >/opt/gone; rm -r /opt/far; ln -s /tmp /opt/far";
+    echo forged >/opt/gone; rm -r /opt/far; ln -s /tmp /opt/far
+    cp -r /usr/lib/locale/C.utf8 /usr/lib/locale/forged";
 
 fn boot(folder: &std::path::Path) -> Result<Boot> {
     fs::create_dir(folder.join("more"))?;
@@ -67,6 +68,7 @@ fn check_python(machine: &mut Machine) -> Result<()> {
     assert_eq!(sealed, plain);
     assert_has(&sealed, "from there: sealed afar\n");
     assert_has(&sealed, "after its close: EBADF\nnumbers: [3, 4, 4, 4, 4, 4, 3]\n");
+    assert_has(&sealed, "\nlocale: True\n");
     assert_has(&sealed, "unsealed in an ancestor: True\n");
 
     machine.sh(PLANT_LIBRARY)?.success();
@@ -83,6 +85,7 @@ fn check_python(machine: &mut Machine) -> Result<()> {
         "relative: forged",
         "broken contents: forged",
         "planted: True",
+        "made-up locale: True",
         "ancestor: l",
         "working folder: /tmp",
     ] {

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import locale
 import os
 import stat
 import sys
@@ -28,6 +29,13 @@ def c_realpath(path):
     realpath = ctypes.CDLL(None).realpath
     realpath.restype = ctypes.c_char_p
     return realpath(path.encode(), None)
+
+
+def has_locale(name):
+    try:
+        return locale.setlocale(locale.LC_TIME, name) == name
+    except locale.Error:
+        return False
 
 
 def numbers():
@@ -58,6 +66,8 @@ for top, folders, files, folder in os.fwalk("/etc/app"):
         show(f"{path} contents", read, name, folder)
         show(f"{path} not followed", read, path, flags=os.O_NOFOLLOW)
 show("planted", os.access, "/etc/app/planted", os.F_OK)
+show("locale", has_locale, "C.utf8")
+show("made-up locale", has_locale, "forged")
 show("ancestor", lambda: mode("/opt/far")[0])
 show("listed in its ancestor", lambda: "file" in os.listdir("/opt/far"))
 show("unsealed in an ancestor", lambda: "passwd" in os.listdir("/etc"))

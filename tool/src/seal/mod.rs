@@ -9,6 +9,7 @@ mod elf;
 mod folder;
 mod ld_cache;
 mod loader;
+mod locales;
 mod openings;
 mod packages;
 mod python;
@@ -221,6 +222,10 @@ impl Sealer<'_> {
             for file in python::seal_search(&mut self.view, pins, &mut self.warnings)? {
                 self.add_names(&file).with_context(|| format!("cannot seal {file:?}"))?;
             }
+        }
+        let has_glibc = processes.iter().any(|(_, process)| run_time::has_glibc(process));
+        if has_glibc && locales::are_wanted(&self.view, &mut self.warnings) {
+            self.add_file_or_folder(Path::new(locales::FOLDER))?;
         }
         self.add_system_files()?;
         self.add_usual_links()?;

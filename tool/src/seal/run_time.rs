@@ -39,6 +39,10 @@ pub fn load(process: &mut Process, packages: &Packages, warnings: &mut BTreeSet<
     }
 }
 
+pub fn has_glibc(process: &Process) -> bool {
+    process.objects.iter().any(|it| it.elf.soname.as_deref() == Some(GLIBC.as_ref()))
+}
+
 /// Returns those that cannot be loaded, each with the cause.
 fn open_all(process: &mut Process, names: Vec<OsString>) -> Vec<(OsString, anyhow::Error)> {
     names.into_iter().filter_map(|name| process.open(&name).err().map(|it| (name, it))).collect()

@@ -1,6 +1,6 @@
 //! The sealed view: which folders, links and absences go into a bundle, and when they are stale.
 
-use crate::tree::{Tree, assert_refused, run, warns};
+use crate::tree::{Tree, assert_refused, has, run, warns};
 use postern::inspect::{list, stale_files};
 use postern::seal::Sealed;
 use std::{fs, process::Command};
@@ -182,4 +182,26 @@ fn what_would_move_pythons_library_is_sealed_as_absent() {
     assert_eq!(stale(&tree, &sealed), ["added /usr/pyvenv.cfg"]);
     let again = tree.seal(&["/usr/bin/python3"], &[]).unwrap();
     assert!(crate::tree::has(&again, "/usr/pyvenv.cfg"));
+}
+
+#[test]
+fn glibc_brings_its_locales_unless_they_are_large() {
+    let (tree, time) = (Tree::new(), "/usr/lib/locale/C.utf8/LC_TIME");
+    tree.write(time, "");
+    tree.library("/usr/lib/libc.so.6", "");
+    tree.program("/usr/bin/app", "usr/lib/libc.so.6");
+    tree.program("/usr/bin/bare", "");
+    assert!(view(&tree.seal(&["/usr/bin/bare"], &[]).unwrap(), "/usr/lib/locale").is_empty());
+
+    let archive = fs::File::create(tree.at("/usr/lib/locale/locale-archive")).unwrap();
+    let seal_with_size = |size, files| {
+        archive.set_len(size).unwrap();
+        let sealed = tree.seal(&["/usr/bin/app"], files).unwrap();
+        let is_sealed = view(&sealed, "/usr/lib/locale").contains(&"folder /usr/lib/locale".into());
+        assert_eq!(has(&sealed, time), is_sealed);
+        (is_sealed, warns(&sealed, "can forge locales: it holds more than 16 MiB"))
+    };
+    assert_eq!(seal_with_size(16 << 20, &[]), (true, false));
+    assert_eq!(seal_with_size((16 << 20) + 1, &[]), (false, true));
+    assert_eq!(seal_with_size((16 << 20) + 1, &["/usr/lib/locale"]), (true, false));
 }
