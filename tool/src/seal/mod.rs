@@ -223,9 +223,9 @@ impl Sealer<'_> {
                 self.add_names(&file).with_context(|| format!("cannot seal {file:?}"))?;
             }
         }
-        let has_glibc = processes.iter().any(|(_, process)| run_time::has_glibc(process));
-        if has_glibc && locales::are_wanted(&self.view, &mut self.warnings) {
-            self.add_file_or_folder(Path::new(locales::FOLDER))?;
+        let glibcs = processes.iter().filter_map(|(_, process)| run_time::glibc_folder(process));
+        for path in locales::wanted(&self.view, &glibcs.collect(), &mut self.warnings) {
+            self.add_file_or_folder(&path)?;
         }
         self.add_system_files()?;
         self.add_usual_links()?;

@@ -39,8 +39,10 @@ pub fn load(process: &mut Process, packages: &Packages, warnings: &mut BTreeSet<
     }
 }
 
-pub fn has_glibc(process: &Process) -> bool {
-    process.objects.iter().any(|it| it.elf.soname.as_deref() == Some(GLIBC.as_ref()))
+/// The folder that holds the process's glibc, if it has one.
+pub fn glibc_folder<'a>(process: &'a Process) -> Option<&'a Path> {
+    let is_glibc = |it: &&Object| it.elf.soname.as_deref() == Some(GLIBC.as_ref());
+    process.objects.iter().find(is_glibc)?.source.real_path.parent()
 }
 
 /// Returns those that cannot be loaded, each with the cause.

@@ -187,11 +187,14 @@ fn what_would_move_pythons_library_is_sealed_as_absent() {
 #[test]
 fn glibc_brings_its_locales_unless_they_are_large() {
     let (tree, time) = (Tree::new(), "/usr/lib/locale/C.utf8/LC_TIME");
+    let character_sets = "/usr/lib/gconv/gconv-modules.cache";
     tree.write(time, "");
+    tree.write(character_sets, "");
     tree.library("/usr/lib/libc.so.6", "");
     tree.program("/usr/bin/app", "usr/lib/libc.so.6");
     tree.program("/usr/bin/bare", "");
-    assert!(view(&tree.seal(&["/usr/bin/bare"], &[]).unwrap(), "/usr/lib/locale").is_empty());
+    let bare = tree.seal(&["/usr/bin/bare"], &[]).unwrap();
+    assert!(view(&bare, "/usr/lib/locale").is_empty() && !has(&bare, character_sets));
 
     let archive = fs::File::create(tree.at("/usr/lib/locale/locale-archive")).unwrap();
     let seal_with_size = |size, files| {
@@ -199,6 +202,7 @@ fn glibc_brings_its_locales_unless_they_are_large() {
         let sealed = tree.seal(&["/usr/bin/app"], files).unwrap();
         let is_sealed = view(&sealed, "/usr/lib/locale").contains(&"folder /usr/lib/locale".into());
         assert_eq!(has(&sealed, time), is_sealed);
+        assert!(has(&sealed, character_sets));
         (is_sealed, warns(&sealed, "can forge locales: it holds more than 16 MiB"))
     };
     assert_eq!(seal_with_size(16 << 20, &[]), (true, false));
