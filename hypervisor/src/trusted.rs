@@ -138,9 +138,8 @@ impl Processor for ComputeCore {
 
     fn spin(&self, is_over: &dyn Fn() -> bool) {
         let deadline = clock::now_us() + SPIN_MICROSECONDS;
-        while !is_over() && clock::now_us() < deadline {
-            core::hint::spin_loop();
-        }
+        // Reading the clock paces this. A PAUSE would make an outer hypervisor take the core away.
+        while !is_over() && clock::now_us() < deadline {}
     }
 
     fn random(&self) -> u64 {
