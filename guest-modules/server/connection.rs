@@ -16,6 +16,8 @@ use kernel::prelude::*;
 
 /// How long a `Close` waits for queued `Write`s while the peer takes nothing.
 const CLOSE_PATIENCE_US: u64 = 60_000_000;
+/// So that the program works on the first datagrams of a burst while the rest are being read.
+const DATAGRAMS_PER_KICK: usize = 16;
 /// With one of these, a send makes progress or fails.
 const SENDABLE: u16 = (sys::POLLOUT | sys::POLLERR | sys::POLLHUP) as u16;
 const RECEIVABLE: u16 = (sys::POLLIN | sys::POLLPRI | sys::POLLERR) as u16;
@@ -168,7 +170,8 @@ impl Connection {
     }
 
     fn try_receives(&mut self, store: &mut Store) {
-        while let Some(request) = self.receives.get(0) {
+        for count in 1.. {
+            let Some(request) = self.receives.get(0) else { return };
             let (output, room) = (store.output(&request), request.args[1] as usize);
             let received = requests::receive(self.socket(), output, 0, room);
             if received == Err(EAGAIN) {
@@ -177,6 +180,9 @@ impl Connection {
             self.receives.pop();
             let (result, length) = (received.map(|it| it.0), received.map_or(0, |it| it.1));
             store.answer(&request, self.report(), result, length);
+            if count % DATAGRAMS_PER_KICK == 0 {
+                ring::flush();
+            }
         }
     }
 
@@ -251,6 +257,7 @@ impl Connection {
                 }
                 None => {}
             }
+            store.fetch_writes((0..).map_while(|index| self.queue.get(index)));
             let next = self.queue.get(1).map(|next| next.op == Op::Write as u16);
             let more = next.unwrap_or_else(|| self.has_more_coming());
             match store.write(&request, self.socket(), self.sent, more) {

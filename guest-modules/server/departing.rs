@@ -1,7 +1,7 @@
 //! A large `Write` in pages of its own, which Linux sends as they are and frees when it is done.
 
 use crate::common::abi::hypercall::{Hypercall, Piece};
-use crate::common::abi::ring::{Entry, MAX_PAYLOAD};
+use crate::common::abi::ring::{Entry, MAX_PAYLOAD, Op};
 use crate::common::pages::Pages;
 use crate::common::{ring, sys};
 use kernel::page::PAGE_SIZE;
@@ -26,9 +26,10 @@ pub(crate) struct Departing {
 }
 
 impl Departing {
-    /// Whether a `Write` is large enough to be worth pages.
+    /// Whether a request is a `Write` that is large enough to be worth pages.
     pub(crate) fn suits(write: &Entry) -> bool {
-        (CHUNK / 2..=MAX_PAYLOAD as usize).contains(&(write.input.length as usize))
+        write.op == Op::Write as u16
+            && (CHUNK / 2..=MAX_PAYLOAD as usize).contains(&(write.input.length as usize))
     }
 
     /// Reads a `Write` that suits from the store, using `list` for the hypercall.

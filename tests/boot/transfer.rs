@@ -46,6 +46,38 @@ fn two_at_once(machine: &mut Machine) -> Result<()> {
     Ok(())
 }
 
+/// The comm VM holds large writes of all three at once, since their peers read in turn.
+fn three_uploads_in_turn(machine: &mut Machine) -> Result<()> {
+    const WRITES: u32 = 96;
+    const SIZE: usize = 128 << 10;
+    let (arrivals, arrived) = mpsc::channel();
+    let server = Server::start(move |stream| {
+        let _ = arrivals.send(stream);
+        Ok(())
+    })?;
+    let mut peers = Vec::new();
+    for first in [0, WRITES, 2 * WRITES] {
+        let sender = format!(
+            r#"socket(S, 2, 1, 0) && connect(S, pack("SnC4x8", 2, {}, 10, 0, 2, 2)) or die "$!\n";
+               syswrite(S, pack("N", {first} + $_) x ({SIZE} / 4)) == {SIZE} or die for 1..{WRITES}"#,
+            server.port()
+        );
+        machine.sh(&format!("{PERL} -e '{sender}' >/dev/console 2>&1 &"))?.success();
+        let peer = arrived.recv_timeout(Duration::from_secs(120))?;
+        peer.set_read_timeout(Some(Duration::from_secs(120)))?;
+        peers.push((first, peer));
+    }
+    let mut bytes = vec![0; SIZE];
+    for write in 1..=WRITES {
+        for (first, peer) in &mut peers {
+            peer.read_exact(&mut bytes)?;
+            let number = *first + write;
+            assert!(bytes == number.to_be_bytes().repeat(SIZE / 4), "write {number} differs");
+        }
+    }
+    Ok(())
+}
+
 /// The receiver waits for an answer that another process has yet to compute.
 fn others_run_during_recv(machine: &mut Machine) -> Result<()> {
     let (arrivals, arrived) = mpsc::channel();
@@ -81,6 +113,7 @@ fn native_control() -> Result<()> {
     let mut machine = Boot::new().native().without_relay().start()?;
     large_download_and_upload(&mut machine)?;
     two_at_once(&mut machine)?;
+    three_uploads_in_turn(&mut machine)?;
     others_run_during_recv(&mut machine)
 }
 
@@ -99,6 +132,7 @@ fn sixty_four_mib_each_way() -> Result<()> {
 fn a_waiting_process_holds_up_no_other() -> Result<()> {
     let mut machine = Boot::new().trust(CURL).trust(PERL).start()?;
     two_at_once(&mut machine)?;
+    three_uploads_in_turn(&mut machine)?;
     others_run_during_recv(&mut machine)?;
     assert_has(&machine.log(), &format!("{PERL} starts as a trusted process"));
     Ok(())

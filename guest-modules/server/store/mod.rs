@@ -26,6 +26,8 @@ pub(crate) struct Store {
     fetched: Option<u64>,
     /// The same for a large `Write`.
     departing: Option<Departing>,
+    /// Large `Write`s that were fetched along with an earlier one.
+    ahead: [Option<Departing>; stream::AHEAD],
     kept: Kept,
     output: Pages,
     arrived: Arrived,
@@ -43,6 +45,7 @@ impl Store {
             input: Pages::new(MAX_SPAN)?,
             fetched: None,
             departing: None,
+            ahead: Default::default(),
             kept: Kept::new()?,
             output: Pages::new(MAX_SPAN)?,
             arrived: Arrived::new()?,
@@ -111,6 +114,7 @@ impl Store {
         let Entry { socket, tag, .. } = *request;
         self.fetched.take_if(|fetched| *fetched == tag);
         self.departing.take_if(|departing| departing.tag == tag);
+        self.take_ahead(tag);
         self.kept.remove(tag);
         self.submit_deferred();
         #[cfg(faults)]
