@@ -203,17 +203,11 @@ impl Vmcb {
         (state.rflags, state.dr6, state.dr7) = (0x2, 0xffff_0ff0, 0x400);
     }
 
-    /// Gives the guest an interrupt: at once, or else as soon as it has interrupts on. It must be
-    /// between two instructions, with no other event to be injected.
+    /// Gives the guest an interrupt, as soon as it has interrupts on. It is a virtual one, since
+    /// QEMU can deliver an injected one a second time, inside its own handler.
     pub fn give_interrupt(&mut self, vector: u8) {
-        const INTERRUPTS_ON: u64 = 1 << 9;
-        if self.state.rflags & INTERRUPTS_ON != 0 {
-            self.control.event_injection = EVENT_VALID | u64::from(vector);
-        } else {
-            self.control.virtual_interrupts = VIRTUAL_PENDING
-                | VIRTUAL_IGNORES_PRIORITY
-                | (u64::from(vector) << VIRTUAL_VECTOR_SHIFT);
-        }
+        let vector = u64::from(vector) << VIRTUAL_VECTOR_SHIFT;
+        self.control.virtual_interrupts = VIRTUAL_PENDING | VIRTUAL_IGNORES_PRIORITY | vector;
     }
 
     /// Takes back an interrupt that the guest has not had, because it has kept interrupts off.

@@ -202,7 +202,7 @@ fn what_the_hypervisor_writes_for_a_guest_stays_legal() {
 }
 
 #[test]
-fn an_interrupt_that_the_host_took_waits_while_the_guest_has_interrupts_off() {
+fn an_interrupt_that_the_host_took_is_virtual_and_never_injected() {
     for vector in 32..=u8::MAX {
         let mut vmcb = vm(Compute);
         assert_eq!(vmcb.take_interrupt(), None);
@@ -216,7 +216,7 @@ fn an_interrupt_that_the_host_took_waits_while_the_guest_has_interrupts_off() {
         vmcb.state.rflags |= 1 << 9;
         vmcb.give_interrupt(vector);
         let on = Bytes::of(&vmcb);
-        assert_eq!(on.get(EVENT), 0x8000_0000 | u64::from(vector));
-        assert_eq!((on.get(VIRTUAL_INTERRUPTS), on.broken_rules()), (0, vec![]));
+        assert_eq!(on.get(VIRTUAL_INTERRUPTS), off.get(VIRTUAL_INTERRUPTS));
+        assert_eq!((on.get(EVENT), on.broken_rules()), (0, vec![]));
     }
 }
