@@ -26,6 +26,12 @@ fn every_job(kill: Option<f64>) -> Vec<(Job, Option<f64>)> {
 }
 
 impl Plan {
+    /// Whether a job may never end by itself. After a failed send, redis-benchmark tries again for
+    /// ever without a system call, since its `cliWriteConn` turns every error into `EAGAIN`.
+    pub fn may_strand(&self, job: Job) -> bool {
+        job == Job::Redis && self.crash.is_some()
+    }
+
     /// Every job, and nothing else.
     pub fn undisturbed() -> Self {
         Self { jobs: every_job(None), blow: None, crash: None }
