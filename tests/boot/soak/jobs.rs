@@ -15,6 +15,17 @@ const REQUESTS: u64 = 1000;
 /// What is uploaded. Its bytes are also what is downloaded.
 const FILE: &str = "/srv/file";
 
+/// Runs its arguments, and ends them with [`STRANDED`] once they have computed for 10 seconds without
+/// sleeping. A program that hangs in a wait is left to fail.
+const END_IF_SPINNING: &str = r#"sample() { grep -sE "^(State|voluntary)" /proc/$$/status; }
+while sleep 10 && now=$(sample); do
+    case $now in *running*) [ "$now" != "${last-}" ] || kill -USR2 $$ ;; esac
+    last=$now
+done &
+exec "$@""#;
+/// A shell's status for `SIGUSR2`.
+pub const STRANDED: u8 = 140;
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Job {
     Download,
@@ -74,7 +85,8 @@ impl Servers {
             }
             Job::Redis => {
                 format!(
-                    "{REDIS_BENCHMARK} -h {HOST} -p {REDIS_PORT} -c 20 -n {REQUESTS} -t incr --csv"
+                    "sh -c '{END_IF_SPINNING}' sh \
+                    {REDIS_BENCHMARK} -h {HOST} -p {REDIS_PORT} -c 20 -n {REQUESTS} -t incr --csv"
                 )
             }
             Job::Python(work, _) => self.mixed.command(work),

@@ -6,7 +6,7 @@ mod web;
 
 use crate::recovery::{Comm, Crash, NETWORK_UP, PANIC};
 use anyhow::{Context, Result, bail, ensure};
-use jobs::{Job, Servers};
+use jobs::{Job, STRANDED, Servers};
 use plan::{Blow, Plan};
 use postern_tests::{Boot, Counter, Machine};
 use std::collections::BTreeMap;
@@ -19,8 +19,6 @@ const GAUGES: [Counter; 4] =
     [Counter::Threads, Counter::Sockets, Counter::PageBytes, Counter::HeapBytes];
 /// A job that takes this many seconds has hung.
 const HUNG: f64 = 400.0;
-/// After this many, a job that a crash may strand is killed.
-const STRANDED: f64 = 30.0;
 const ROUND_TIME: Duration = Duration::from_secs(900);
 const SETTLING_TIME: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(200);
@@ -138,8 +136,7 @@ impl Soak {
         writeln!(script, "timeout {HUNG} sh -c '{describe}' >/tmp/job/state 2>&1 & watch=$!; (")?;
         for (slot, (job, kill)) in plan.jobs.iter().enumerate() {
             // To `timeout`, zero means never.
-            let patience = if plan.may_strand(*job) { STRANDED } else { HUNG };
-            let seconds = kill.map_or(patience, |moment| (moment * usual(job)).max(0.001));
+            let seconds = kill.map_or(HUNG, |moment| (moment * usual(job)).max(0.001));
             writeln!(script, "job {slot} {seconds:.3} {} &", self.servers.prepare(*job, slot))?;
         }
         if let Some((blow, moment)) = plan.blow {
@@ -179,7 +176,8 @@ impl Soak {
                 tally.finished += 1;
                 tally.seconds = milliseconds.parse::<f64>()? / 1000.0;
             }
-            KILLED if kill.is_some() || plan.may_strand(job) => tally.killed += 1,
+            KILLED if kill.is_some() => tally.killed += 1,
+            STRANDED if plan.may_strand(job) => tally.cut_off += 1,
             1..=LAST_ORDINARY_FAILURE | BROKEN_PIPE if plan.crash.is_some() => tally.cut_off += 1,
             _ => bail!(complaint() + &self.machine.run(["cat", "/tmp/job/state"])?.text()),
         }
