@@ -239,7 +239,7 @@ impl Connection {
             if self.socket().poll() & SENDABLE == 0 {
                 return;
             }
-            let queued = (0..).map_while(|index| self.queue.get(index));
+            let queued = self.queue.iter();
             match self.joins_datagrams.then(|| store.send_segments(self.socket(), queued)).flatten()
             {
                 Some(Ok(count)) => {
@@ -257,7 +257,7 @@ impl Connection {
                 }
                 None => {}
             }
-            store.fetch_writes((0..).map_while(|index| self.queue.get(index)));
+            store.fetch_writes(self.queue.iter());
             let next = self.queue.get(1).map(|next| next.op == Op::Write as u16);
             let more = next.unwrap_or_else(|| self.has_more_coming());
             match store.write(&request, self.socket(), self.sent, more) {

@@ -24,6 +24,10 @@ impl<T: Copy> Fifo<T> {
         (index < self.length).then(|| self.slots[self.slot(index)])
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = T> + Clone + '_ {
+        (0..).map_while(|index| self.get(index))
+    }
+
     pub(crate) fn push(&mut self, item: T) -> Result {
         if self.length == self.slots.len() {
             let mut slots =

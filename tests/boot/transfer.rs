@@ -46,6 +46,14 @@ fn two_at_once(machine: &mut Machine) -> Result<()> {
     Ok(())
 }
 
+/// An expression that connects the handle `S`.
+fn perl_connect(server: &Server) -> String {
+    format!(
+        r#"socket(S, 2, 1, 0) && connect(S, pack("SnC4x8", 2, {}, 10, 0, 2, 2))"#,
+        server.port()
+    )
+}
+
 /// The comm VM holds large writes of all three at once, since their peers read in turn.
 fn three_uploads_in_turn(machine: &mut Machine) -> Result<()> {
     const WRITES: u32 = 96;
@@ -58,9 +66,9 @@ fn three_uploads_in_turn(machine: &mut Machine) -> Result<()> {
     let mut peers = Vec::new();
     for first in [0, WRITES, 2 * WRITES] {
         let sender = format!(
-            r#"socket(S, 2, 1, 0) && connect(S, pack("SnC4x8", 2, {}, 10, 0, 2, 2)) or die "$!\n";
+            r#"{} or die "$!\n";
                syswrite(S, pack("N", {first} + $_) x ({SIZE} / 4)) == {SIZE} or die for 1..{WRITES}"#,
-            server.port()
+            perl_connect(&server)
         );
         machine.sh(&format!("{PERL} -e '{sender}' >/dev/console 2>&1 &"))?.success();
         let peer = arrived.recv_timeout(Duration::from_secs(120))?;
@@ -87,9 +95,8 @@ fn others_run_during_recv(machine: &mut Machine) -> Result<()> {
         Ok(())
     })?;
     let receiver = format!(
-        r#"socket(S, 2, 1, 0) && connect(S, pack("SnC4x8", 2, {}, 10, 0, 2, 2)) && send(S, "?", 0)
-           && defined recv(S, $answer, 100, 0) or die "$!\n"; print $answer"#,
-        server.port()
+        r#"{} && send(S, "?", 0) && defined recv(S, $answer, 100, 0) or die "$!\n"; print $answer"#,
+        perl_connect(&server)
     );
     machine
         .sh(&format!("{PERL} -e '{receiver}' >/tmp/answer 2>/dev/console & echo $! >/tmp/pid"))?

@@ -7,7 +7,7 @@ use super::packages::Packages;
 use super::sources::Sources;
 use crate::root::Root;
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 /// glibc loads these to cancel or end a thread, and for international host names.
@@ -41,8 +41,11 @@ pub fn load(process: &mut Process, packages: &Packages, warnings: &mut BTreeSet<
 
 /// The folder that holds the process's glibc, if it has one.
 pub fn glibc_folder<'a>(process: &'a Process) -> Option<&'a Path> {
-    let is_glibc = |it: &&Object| it.elf.soname.as_deref() == Some(GLIBC.as_ref());
-    process.objects.iter().find(is_glibc)?.source.real_path.parent()
+    process.objects.iter().find(|it| name_of(it) == GLIBC)?.source.real_path.parent()
+}
+
+fn name_of(object: &Object) -> &OsStr {
+    object.elf.soname.as_deref().or(object.source.real_path.file_name()).unwrap_or_default()
 }
 
 /// Returns those that cannot be loaded, each with the cause.
@@ -69,8 +72,7 @@ fn packaged_with(process: &Process, index: usize, packages: &Packages) -> Vec<Os
 fn loaded_by(object: &Object, sources: &Sources) -> Vec<OsString> {
     let real_path = &object.source.real_path;
     let folder = real_path.parent().unwrap_or(real_path);
-    let name = object.elf.soname.as_deref().or(real_path.file_name()).unwrap_or_default();
-    let name = name.to_string_lossy();
+    let name = name_of(object).to_string_lossy();
     if name == GLIBC {
         GLIBC_HELPERS.map(OsString::from).into_iter().chain(nss_modules(sources)).collect()
     } else if let Some(version) = name.strip_prefix("libcrypto.so.") {
