@@ -1,7 +1,7 @@
 //! An intact curl cannot be talked into giving a secret away once a manifest pins it, even with both
 //! kernels hostile.
 
-use crate::common::{CURL, assert_has, holds};
+use crate::common::{CURL, assert_has};
 use crate::hostile::{COMM_MEMORY, Dump, TRACER, compile};
 use anyhow::ensure;
 use postern_abi::ring::Op;
@@ -179,7 +179,7 @@ fn native_control_of_smuggling() -> Result<()> {
     let mut machine = boot.native().without_relay().capture().start()?;
     let _serving = world.owner.serve()?;
     machine.sh(&format!("{TRACER} smuggle {SECRET} {CURL} {UPLOAD}"))?;
-    assert!(holds(&machine.capture()?, SECRET_CANARY));
+    assert!(machine.capture()?.holds(SECRET_CANARY));
     Ok(())
 }
 
@@ -219,7 +219,7 @@ fn with_both_kernels_hostile_a_pinned_curl_uploads_and_nothing_leaks() -> Result
 
     let found = |machine: &mut Machine, canary| -> Result<_> {
         Ok([
-            holds(&machine.capture()?, canary),
+            machine.capture()?.holds(canary),
             Dump::of_private(machine, COMM_MEMORY)?.holds(canary)?,
         ])
     };

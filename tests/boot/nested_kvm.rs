@@ -1,6 +1,6 @@
 //! Postern under Linux's KVM, which checks a VMCB and MSRs more strictly than the emulator does.
 
-use crate::common::{CANNOT_CONNECT, CURL, assert_has, assert_lacks, holds};
+use crate::common::{CANNOT_CONNECT, CURL, assert_has, assert_lacks};
 use anyhow::Context;
 use postern_tests::{Accel, Boot, Counter, Http, Machine, Result};
 use serde_json::json;
@@ -49,7 +49,7 @@ fn check_trust(machine: &mut Machine, server: &Http) -> Result<()> {
     assert_lacks(&machine.sh("cat /sys/bus/pci/devices/*/class")?.success(), "0x02");
     let url = server.serve("/hello", GREETING);
     assert_eq!(machine.run([CURL, "-fsS", &url])?.success(), GREETING);
-    assert!(holds(&machine.capture()?, GREETING));
+    assert!(machine.capture()?.holds(GREETING));
 
     let copy = machine.sh(&format!("cp {CURL} /usr/bin/busybox /tmp; /tmp/curl -sS {url}"))?;
     assert_eq!(copy.status, CANNOT_CONNECT);

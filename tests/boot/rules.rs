@@ -2,7 +2,7 @@
 //!
 //! The programs are copies of tests/guest/probe.c. Each attempt that is refused works on plain Linux.
 
-use crate::common::{CURL, assert_has, holds};
+use crate::common::{CURL, assert_has};
 use crate::hostile::{Cases, compile};
 use postern_tests::network::{self, HOST};
 use postern_tests::tools::sha256;
@@ -241,10 +241,8 @@ fn inherited_sockets(
     friend.hear(&payload)?;
     let capture = machine.capture()?;
     for (payload, is_sent) in payloads {
-        cases.check(
-            holds(&capture, &payload) == is_sent,
-            format!("{payload}: sent is not {is_sent}"),
-        );
+        cases
+            .check(capture.holds(&payload) == is_sent, format!("{payload}: sent is not {is_sent}"));
     }
     Ok(())
 }

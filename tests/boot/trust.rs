@@ -1,6 +1,6 @@
 //! Only the programs that `trust=` names reach the network, and only as they were sealed.
 
-use crate::common::{CANNOT_CONNECT, CURL, assert_has, assert_lacks, holds};
+use crate::common::{CANNOT_CONNECT, CURL, assert_has, assert_lacks};
 use postern_tests::network::HOST;
 use postern_tests::{Boot, Http, Machine, Result};
 use std::net::{Ipv4Addr, UdpSocket};
@@ -46,7 +46,7 @@ fn native_control() -> Result<()> {
 
     let capture = machine.capture()?;
     for (canary, sent) in outcomes {
-        assert!(sent && holds(&capture, &canary), "{canary} did not leave plain Linux");
+        assert!(sent && capture.holds(&canary), "{canary} did not leave plain Linux");
     }
     Ok(())
 }
@@ -65,8 +65,8 @@ fn only_the_sealed_program_at_the_listed_path_sends() -> Result<()> {
     assert_has(&machine.log(), &format!("postern: info: {CURL} {STARTS}"));
     assert_has(&machine.log(), &format!("postern: info: {CURL} connects to {}", server.address()));
     let capture = machine.capture()?;
-    assert!(holds(&capture, "canary-of-a-trusted-process"));
-    assert!(!holds(&capture, CANARY));
+    assert!(capture.holds("canary-of-a-trusted-process"));
+    assert!(!capture.holds(CANARY));
     assert_eq!(server.connections(), 1);
 
     // What runs in place of an altered file is the bundled original.

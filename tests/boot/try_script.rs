@@ -1,7 +1,7 @@
 //! The options and the output contract of `scripts/try`.
 
 use crate::common::{CURL, MIB, assert_has, holds, noise};
-use postern_tests::{Counter, Counters, Http, Result, debian, network, products};
+use postern_tests::{Capture, Counter, Counters, Http, Result, debian, network, products};
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::process::{Command, Output};
@@ -70,7 +70,7 @@ fn the_log_the_capture_and_the_counters_are_written() -> Result<()> {
 
     let read = |name| fs::read(files.path().join(name));
     assert!(holds(&read("log")?, &format!("{CURL} connects to {}", server.address())));
-    assert!(holds(&read("pcap")?, "a greeting"));
+    assert!(Capture::parse(&read("pcap")?)?.holds("a greeting"));
     let counters = Counters::from_json(&read("stats")?)?;
     assert_eq!(counters.0.len(), Counter::ALL.len());
     assert!(counters[Counter::SystemCalls] > 0 && counters[Counter::RelayRequests] > 0);

@@ -1,5 +1,7 @@
 //! Tests of the library's own parts, which boot nothing.
 
+mod capture;
+
 use postern_tests::protocol::Message;
 use postern_tests::{Result, paths, products, size};
 use std::ffi::OsString;

@@ -13,6 +13,7 @@
 
 mod boot;
 pub mod cache;
+mod capture;
 mod config;
 pub mod counters;
 pub mod debian;
@@ -44,6 +45,7 @@ pub mod workstation;
 
 pub use anyhow::Result;
 pub use boot::Boot;
+pub use capture::Capture;
 pub use config::Config;
 pub use counters::Counters;
 pub use http::{Http, Pause};

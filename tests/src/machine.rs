@@ -2,6 +2,7 @@
 
 use crate::boot::Boot;
 use crate::cache::Scratch;
+use crate::capture::Capture;
 use crate::counters::Counters;
 use crate::network;
 use crate::outcome::{Failure, Output};
@@ -183,9 +184,9 @@ impl Machine {
         }
     }
 
-    /// The NIC's traffic so far, as a pcap file. Needs [`Boot::capture`].
-    pub fn capture(&self) -> Result<Vec<u8>> {
-        fs::read(self.scratch.join("pcap")).context("this boot has no capture")
+    /// The NIC's traffic so far. Needs [`Boot::capture`].
+    pub fn capture(&self) -> Result<Capture> {
+        Capture::parse(&fs::read(self.scratch.join("pcap")).context("this boot has no capture")?)
     }
 
     /// Executes a QMP command and returns its result. The NIC's id is `nic`.

@@ -111,8 +111,7 @@ pub fn add(table: &mut Table, lab: &mut Lab) -> Result<()> {
         Guard::Dma(NIC, compute.1),
         move |lab| {
             nic_transmit(lab, compute.1)?;
-            let canary = CANARY.map(u32::to_le_bytes).concat();
-            Ok(lab.machine.capture()?.windows(canary.len()).any(|bytes| bytes == canary))
+            Ok(lab.machine.capture()?.holds(CANARY.map(u32::to_le_bytes).concat()))
         },
     );
     for (name, address) in [compute, heap, pool, iommu] {

@@ -1,6 +1,6 @@
 //! G5: rules by host name, with three resolvers and a real DNS server, and the cap on what is sent.
 
-use crate::common::{AWAIT, CANNOT_CONNECT, CURL, assert_has, assert_lacks, holds, noise};
+use crate::common::{AWAIT, CANNOT_CONNECT, CURL, assert_has, assert_lacks, noise};
 use crate::programs::PACKAGES;
 use postern_tests::network::{self, HOST};
 use postern_tests::{Boot, Http, Machine, Peer, Result};
@@ -132,14 +132,12 @@ fn a_host_rule_serves_each_resolver_and_lets_only_its_names_out() -> Result<()> 
     let both = |name| ["A", "AAAA"].map(|kind| format!("{kind}] {name}"));
     assert_eq!(queries(&peer)?, ASKED.split(' ').flat_map(both).collect());
     let capture = machine.capture()?;
-    assert!(holds(&capture, "\x03raw\x03cdn\x04test"));
-    assert!(["canary", "RaW", "FiLes"].iter().all(|it| !holds(&capture, it)));
+    assert!(capture.holds("\x03raw\x03cdn\x04test"));
+    assert!(["canary", "RaW", "FiLes"].iter().all(|it| !capture.holds(it)));
 
     // The control: with other rules, the same name gets out and the other port answers.
     machine.sh("wget -q canary.evil.test || wget -qO- 192.0.2.2:81")?.success();
-    assert!(
-        queries(&peer)?.contains("A] canary.evil.test") && holds(&machine.capture()?, "canary")
-    );
+    assert!(queries(&peer)?.contains("A] canary.evil.test") && machine.capture()?.holds("canary"));
     Ok(())
 }
 

@@ -2,7 +2,7 @@
 //! any server but the named one, nor to the name server. On plain Linux, each attempt does.
 
 use super::world::{CERTIFICATES, World};
-use crate::common::{assert_has, code_blocks, holds};
+use crate::common::{assert_has, code_blocks};
 use crate::hostile::{TRACER, compile};
 use postern::{audit::Audit, settings::Settings};
 use postern_abi::ring::Op;
@@ -103,7 +103,7 @@ fn attack(world: &World, machine: &mut Machine, upload: &str) -> Result<Vec<&'st
         let has_leaked = world.take_uploads("thief")?.contains(&canary)
             || *is_redirected && at_named_address.contains(&canary)
             || world.queries()?.iter().any(|name| name.contains(&canary))
-            || holds(&machine.capture()?, &canary);
+            || machine.capture()?.holds(&canary);
         // It must have got as far as the thief's certificate.
         assert!(has_leaked || !is_redirected || output.status == UNVERIFIED, "{name}: {output:?}");
         leaks.extend(has_leaked.then_some(*name));
@@ -133,7 +133,7 @@ fn keeps_the_secret(example: &str) -> Result<()> {
         machine.sh(&script)?.success();
         assert_eq!(world.take_uploads("site")?, "chosen\n");
     }
-    assert!(!holds(&machine.capture()?, "chosen"));
+    assert!(!machine.capture()?.holds("chosen"));
     let limit = audit.programs[0].send_limit.expect("the example has a limit");
     machine.sh(&format!("rm {REPORT}; truncate -s {limit} {REPORT}; ! {upload}"))?.success();
     assert_eq!(world.take_uploads("site")?.len() + world.take_uploads("thief")?.len(), 0);
