@@ -34,10 +34,6 @@ pub fn monitor(machine: &mut Machine, command: &str) -> Result<String> {
     Ok(text.as_str().context("the monitor gave no text")?.to_owned())
 }
 
-pub fn holds(haystack: &[u8], needle: &str) -> bool {
-    haystack.windows(needle.len()).any(|window| window == needle.as_bytes())
-}
-
 #[track_caller]
 pub fn assert_has(text: &str, expected: &str) {
     assert!(text.contains(expected), "expected {expected:?} in:\n{text}");

@@ -3,8 +3,9 @@
 //! Root with ptrace plays that kernel. Each attack is also made on an untrusted copy of the same
 //! program, where it works.
 
-use crate::common::{AWAIT, MIB, holds};
+use crate::common::{AWAIT, MIB};
 use crate::hostile::{COMM_MEMORY, Cases, Dump, TRACER, TRUSTED_MEMORY, compile, private_range};
+use postern_tests::bytes::holds;
 use postern_tests::{Boot, Machine, Result};
 
 pub const TRUSTED: &str = "/opt/trusted";

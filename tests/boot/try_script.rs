@@ -1,6 +1,7 @@
 //! The options and the output contract of `scripts/try`.
 
-use crate::common::{CURL, MIB, assert_has, holds, noise};
+use crate::common::{CURL, MIB, assert_has, noise};
+use postern_tests::bytes::holds;
 use postern_tests::{Capture, Counter, Counters, Http, Result, debian, network, products};
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -69,7 +70,7 @@ fn the_log_the_capture_and_the_counters_are_written() -> Result<()> {
     assert_eq!(output.stdout, b"a greeting");
 
     let read = |name| fs::read(files.path().join(name));
-    assert!(holds(&read("log")?, &format!("{CURL} connects to {}", server.address())));
+    assert!(holds(&read("log")?, format!("{CURL} connects to {}", server.address())));
     assert!(Capture::parse(&read("pcap")?)?.holds("a greeting"));
     let counters = Counters::from_json(&read("stats")?)?;
     assert_eq!(counters.0.len(), Counter::ALL.len());

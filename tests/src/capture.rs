@@ -1,6 +1,7 @@
 //! Searches a pcap file of Ethernet frames. TCP cuts a stream wherever its timing falls, so the
 //! streams are put together first.
 
+use crate::bytes::holds;
 use anyhow::{Result, ensure};
 use std::collections::HashMap;
 
@@ -43,8 +44,7 @@ impl Capture {
 
     /// Whether these bytes are in a frame, or in a TCP stream.
     pub fn holds(&self, bytes: impl AsRef<[u8]>) -> bool {
-        let bytes = bytes.as_ref();
-        self.pieces.iter().any(|piece| piece.windows(bytes.len()).any(|it| it == bytes))
+        self.pieces.iter().any(|piece| holds(piece, &bytes))
     }
 }
 

@@ -12,6 +12,7 @@
 //! The library expects the toolchain tree: use it through `scripts/test` or `scripts/shell`.
 
 mod boot;
+pub mod bytes;
 pub mod cache;
 mod capture;
 mod config;

@@ -5,6 +5,7 @@ mod lab;
 use crate::common::{assert_has, assert_lacks};
 pub use lab::NO_KEYS;
 use lab::{FACTORY_KEYS, Lab, REFUSED, reboot_into_nothing, reboot_into_postern, serial};
+use postern_tests::bytes::holds;
 use postern_tests::tools::Run;
 use postern_tests::{Machine, Result};
 use serde_json::Value;
@@ -84,7 +85,7 @@ fn the_next_boot_is_postern_with_the_same_rules_or_nothing() -> Result<()> {
     let flash = lab.variables()?;
     for (name, is_enrolled) in [("user", true), ("other", false)] {
         let certificate = lab.public(&format!("{name}/postern.cer"))?;
-        assert_eq!(flash.windows(certificate.len()).any(|it| it == certificate), is_enrolled);
+        assert_eq!(holds(&flash, certificate), is_enrolled);
     }
 
     attempt(&mut machine, "change-a-byte")?;
